@@ -1,17 +1,17 @@
 """Unsteady Stokes/Darcy flow on Firedrake, by the filtered θ-schemes of arXiv:2204.13881."""
 
-from . import _citation
-from ._adaptive import Adaptive
-from ._checkpoint import load_domain
-from ._conditions import Flux, Head, Traction, Velocity
-from ._control import PaperController
-from ._domain import Domain
-from ._errors import InstabilityError, Interrupted, SolveError
-from ._plots import plot
-from ._problem import Problem
-from ._result import Result
+from ._mesh.domain import Domain
+from ._model.conditions import Flux, Head, Traction, Velocity
+from ._model.problem import Problem
+from ._output.checkpoint import load_domain
+from ._output.plots import plot
+from ._output.result import Result
 from ._run import Stepper, solve, solve_steady
-from ._scheme import ThetaScheme
+from ._support import citation
+from ._support.errors import InstabilityError, Interrupted, SolveError
+from .timestepping.adaptive import Adaptive
+from .timestepping.given import PaperController
+from .timestepping.paper import ThetaScheme
 
 __version__ = "0.1.0"
 __all__ = [
@@ -35,4 +35,4 @@ __all__ = [
     "solve_steady",
 ]
 
-_citation.register()
+citation.register()

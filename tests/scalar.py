@@ -6,8 +6,8 @@ import numpy as np
 from hypothesis import strategies
 
 import stokes_darcy as sd
-from stokes_darcy._loop import Loop, Progress, make_controller
-from stokes_darcy._stepper import Stage, level_of
+from stokes_darcy.timestepping.loop import Loop, Progress, make_controller
+from stokes_darcy.timestepping.start import Stage, level_of
 
 # Firedrake's kernels are built with -ffast-math, and loading one turns subnormal numbers off.
 floats = partial(strategies.floats, allow_subnormal=False)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scalar import Scalars, floats, integrate
 
 import stokes_darcy as sd
-from stokes_darcy._scheme import (
+from stokes_darcy.timestepping.paper import (
     divided_difference_weights,
     estimate_weights,
     filter_correction,

@@ -1,1 +1,1 @@
-"""Meshes as plain arrays: where they come from, and how a domain is cut out of them."""
+"""The domain: where meshes come from, and how the two sides are cut out of them."""

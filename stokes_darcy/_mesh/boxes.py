@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
+from .._support import checks
 from .tagged import Group, Indices, TaggedMesh, facets_of
 
 MAX_CELLS = 50_000_000
@@ -20,7 +20,7 @@ def mesh_boxes(fluid: Any, porous: Any, n: float) -> TaggedMesh:
     boxes = {"fluid": _box("fluid", fluid), "porous": _box("porous", porous)}
     _check_contact(*boxes.values())
     dim = len(boxes["fluid"])
-    axes = _grid_lines(np.hstack(list(boxes.values())), _checks.positive("n", n))
+    axes = _grid_lines(np.hstack(list(boxes.values())), checks.positive("n", n))
     shape = [len(axis) for axis in axes]
     vertices = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, dim)
     grid = np.arange(len(vertices)).reshape(shape)

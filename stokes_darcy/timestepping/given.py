@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import _checks
-from ._errors import SolveError
-from ._scheme import Array
+from .._support import checks
+from .._support.errors import SolveError
+from .paper import Array
 
 SLIVER = 1e-6  # a remainder below this share of a step is rounding error in the sum of steps
 
@@ -68,7 +68,7 @@ class ConstantSteps(Controller):
 
     def __init__(self, step: float) -> None:
         super().__init__()
-        self.step = _checks.positive("steps", step)
+        self.step = checks.positive("steps", step)
 
     def next_time(self, index: int, time: float, stop: float) -> float:
         return divide_evenly(time, stop, self.step)
@@ -77,7 +77,7 @@ class ConstantSteps(Controller):
 class ListedSteps(Controller):
     def __init__(self, steps: Iterable[float], t_end: float) -> None:
         super().__init__()
-        self.steps = [_checks.positive(f"steps[{m}]", step) for m, step in enumerate(steps)]
+        self.steps = [checks.positive(f"steps[{m}]", step) for m, step in enumerate(steps)]
         self.ends = np.cumsum(self.steps)
         if not self.steps or self.ends[-1] + SLIVER * self.steps[-1] < t_end:
             raise ValueError(
@@ -98,7 +98,7 @@ class RuleSteps(Controller):
         self.rule = rule
 
     def next_time(self, index: int, time: float, stop: float) -> float:
-        step = _checks.positive(f"steps({index}, {time:.6g})", self.rule(index, time))
+        step = checks.positive(f"steps({index}, {time:.6g})", self.rule(index, time))
         return _cut_at(stop, time + step, step)
 
 
@@ -134,11 +134,11 @@ class PaperController:
     max_steps: int = 100_000
 
     def __post_init__(self) -> None:
-        _checks.positive("tolerance", self.tolerance)
-        _checks.positive("first_step", self.first_step)
-        _checks.count("max_steps", self.max_steps)
+        checks.positive("tolerance", self.tolerance)
+        checks.positive("first_step", self.first_step)
+        checks.count("max_steps", self.max_steps)
         for name in ("safety", "rejection_safety"):
-            if _checks.positive(name, getattr(self, name)) >= 1:
+            if checks.positive(name, getattr(self, name)) >= 1:
                 raise ValueError(f"{name} must be below 1, not {getattr(self, name)}")
 
 

@@ -8,12 +8,12 @@ import numpy as np
 from firedrake.assemble import get_assembler
 from pyop2 import op2
 
-from . import _forms
-from ._conditions import Head, Velocity
-from ._data import depends_on_time, is_zero, kept_interpolation
-from ._parallel import anywhere
-from ._problem import Problem
-from ._scheme import Array
+from .._model import forms
+from .._model.conditions import Head, Velocity
+from .._model.data import depends_on_time, is_zero, kept_interpolation
+from .._model.problem import Problem
+from .._support.parallel import anywhere
+from ..timestepping.paper import Array
 
 
 class NotFinite(ValueError):
@@ -32,7 +32,7 @@ class Forcing:
 
     def __init__(self, problem: Problem, fields: list[slice]) -> None:
         self.problem, self._fields = problem, fields
-        self.loads = _forms.loads(problem)
+        self.loads = forms.loads(problem)
         self._loads = [self._checked(t.name, t.datum, _assembler(t.form)) for t in self.loads]
 
         by_value: dict[int, list[Any]] = {}

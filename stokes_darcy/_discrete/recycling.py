@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._scheme import Array
+from ..timestepping.paper import Array
 
 _CAPACITY = 32
 _KEPT = 20

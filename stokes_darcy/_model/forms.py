@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import firedrake as fd
 from ufl import Form, div, dot, grad, inner, sqrt, tr
 
-from ._conditions import Flux, Traction
-from ._data import QUADRATURE_DEGREE, is_zero
-from ._problem import Problem
+from .conditions import Flux, Traction
+from .data import QUADRATURE_DEGREE, is_zero
+from .problem import Problem
 
 
 class Load(NamedTuple):

@@ -8,9 +8,9 @@ from xml.etree import ElementTree
 
 import firedrake as fd
 
-from ._mesh.layout import SIDES
-from ._parallel import on_root
-from ._result import Result
+from .._mesh.layout import SIDES
+from .._support.parallel import on_root
+from .result import Result
 
 
 class ParaviewWriter:

@@ -4,11 +4,11 @@ import firedrake as fd
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from . import _forms
-from ._conditions import Head
-from ._forcing import Forcing, owned_nodes
-from ._linear.matrices import Matrices
-from ._scheme import Array
+from .._model import forms
+from .._model.conditions import Head
+from ..timestepping.paper import Array
+from .forcing import Forcing, owned_nodes
+from .matrices import Matrices
 
 SOURCE = 0  # the account of the source; each patch has the account of its tag
 
@@ -32,7 +32,7 @@ class Accounts:
 
         of_state, of_residual = ([csr_array((1, matrices.size))] * self.size for _ in range(2))
         for patch in problem.domain._patches("fluid", "interface"):
-            weights = fd.assemble(_forms.outflow(problem, (patch.tag,))).dat.data_ro
+            weights = fd.assemble(forms.outflow(problem, (patch.tag,))).dat.data_ro
             of_state[patch.tag] = row(velocity, weights.ravel())
         heads = [boundary.patch.tag for boundary in problem._boundaries if boundary.kind is Head]
         touches = np.zeros((len(heads), head.stop - head.start), dtype=bool)

@@ -7,10 +7,10 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ._data import QUADRATURE_DEGREE, Clock, as_expression, depends_on_time, is_zero
-from ._domain import Domain
-from ._mesh.layout import find, unknown
-from ._parallel import anywhere
+from .._mesh.domain import Domain
+from .._mesh.layout import find, unknown
+from .._support.parallel import anywhere
+from .data import QUADRATURE_DEGREE, Clock, as_expression, depends_on_time, is_zero
 
 
 def porous_property(name: str, datum: Any, domain: Domain, *shapes: tuple[int, ...]) -> Any:

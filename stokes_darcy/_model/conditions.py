@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
-from ._domain import Domain
-from ._mesh.layout import SIDES, Patch
-from ._mesh.tagged import Key
+from .._mesh.domain import Domain
+from .._mesh.layout import SIDES, Patch
+from .._mesh.tagged import Key
 
 
 @dataclass(frozen=True)

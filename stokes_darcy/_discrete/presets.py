@@ -5,7 +5,7 @@ from typing import Any
 
 from petsctools import flatten_parameters
 
-from .. import _checks
+from .._support import checks
 
 # The system is symmetric, so LDLᵀ does in about half the time of LU.
 _FACTORISE = {
@@ -50,7 +50,7 @@ _FIELDSPLIT = {
     "fieldsplit_1": {
         "ksp_type": "preonly",
         "pc_type": "python",
-        "pc_python_type": "stokes_darcy._linear.multigrid.SchurApproximation",
+        "pc_python_type": "stokes_darcy._discrete.multigrid.SchurApproximation",
         "inertial": _ALGEBRAIC,
         "darcy": _MULTIGRID,
         "interface": {"ksp_type": "preonly", **_FACTORISE},
@@ -68,9 +68,9 @@ _REGION_BY_REGION = {
 
 def options(given: Any, extra: Mapping[str, Any] | None, coupled: bool) -> dict[str, Any]:
     """A preset or the user's dictionary, flattened, with `extra` merged over it."""
-    _checks.instance("solver_parameters_extra", extra or {}, Mapping)
+    checks.instance("solver_parameters_extra", extra or {}, Mapping)
     if not isinstance(given, Mapping):
-        _checks.choice("solver_parameters (if not a dictionary)", given, ["direct", "fieldsplit"])
+        checks.choice("solver_parameters (if not a dictionary)", given, ["direct", "fieldsplit"])
         direct = _REFINE | (_FACTORISE if coupled else _REGION_BY_REGION)
         given = direct if given == "direct" else _FIELDSPLIT
     return {**flatten_parameters(dict(given)), **flatten_parameters(dict(extra or {}))}

@@ -9,9 +9,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ._data import is_zero
-from ._problem import Problem
-from ._stepper import just_before
+from .._model.data import is_zero
+from .._model.problem import Problem
+from ..timestepping.start import just_before
 
 
 class Fingerprint:

@@ -11,8 +11,8 @@ import numpy as np
 from firedrake import PETSc, dmhooks
 from petsctools import OptionsManager
 
-from .._errors import SolveError
-from .._scheme import Array
+from .._support.errors import SolveError
+from ..timestepping.paper import Array
 from .matrices import DIFFERENT, SUBSET, Matrices, diagonal_matrix
 from .multigrid import CoarseSpaces, equip
 from .recycling import RecycledSpace

@@ -9,9 +9,9 @@ from firedrake import PETSc
 from firedrake.assemble import get_assembler
 from scipy.sparse import csr_array
 
-from .. import _forms
-from .._problem import Problem
-from .._scheme import Array
+from .._model import forms
+from .._model.problem import Problem
+from ..timestepping.paper import Array
 
 SUBSET = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
 DIFFERENT = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
@@ -56,10 +56,10 @@ class Matrices:
         ends = np.cumsum([0, *(V.dof_dset.size * V.block_size for V in problem.space)]).tolist()
         self.fields = [slice(*pair) for pair in pairwise(ends)]
         self.size: int = ends[-1]
-        forms = [_forms.mass(problem), _forms.stiffness(problem), _forms.coupling(problem)]
+        parts = [forms.mass(problem), forms.stiffness(problem), forms.coupling(problem)]
         # Laying out a mixed matrix takes longer than filling it, so all three use one layout.
-        scratch = get_assembler(sum(forms), mat_type="aij").allocate()
-        self.mass, self.stiffness, self.coupling = (Operator(form, scratch) for form in forms)
+        scratch = get_assembler(sum(parts), mat_type="aij").allocate()
+        self.mass, self.stiffness, self.coupling = (Operator(form, scratch) for form in parts)
         scratch.petscmat.destroy()
         self.mass_diagonal: Array = self.mass.mat.getDiagonal().array
         self.stiffness_diagonal: Array = self.stiffness.mat.getDiagonal().array

@@ -7,13 +7,13 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from . import _checks
-from ._conditions import Condition, Flux, Head, Traction, Velocity, assign
-from ._data import Clock, as_expression
-from ._domain import Domain
-from ._medium import check_medium, porous_property
-from ._mesh.layout import Patch
-from ._mesh.tagged import Key
+from .._mesh.domain import Domain
+from .._mesh.layout import Patch
+from .._mesh.tagged import Key
+from .._support import checks
+from .conditions import Condition, Flux, Head, Traction, Velocity, assign
+from .data import Clock, as_expression
+from .medium import check_medium, porous_property
 
 FIELDS = ("velocity", "pressure", "head")
 
@@ -72,15 +72,15 @@ class Problem:
         jumps: Iterable[float] = (),
         _solution: tuple[Any, ...] | None = None,
     ) -> None:
-        _checks.instance("domain", domain, Domain)
-        _checks.choice("viscous_form", viscous_form, ["gradient", "stress"])
-        _checks.choice("elements", elements, ["taylor-hood", "mini"])
-        _checks.instance("boundaries", boundaries or {}, Mapping)
+        checks.instance("domain", domain, Domain)
+        checks.choice("viscous_form", viscous_form, ["gradient", "stress"])
+        checks.choice("elements", elements, ["taylor-hood", "mini"])
+        checks.instance("boundaries", boundaries or {}, Mapping)
         self.domain, self.viscous_form, self.elements = domain, viscous_form, elements
-        self.jumps = _checks.times("jumps", jumps)
-        self._viscosity = fd.Constant(_checks.positive("viscosity", viscosity))
-        self._gravity = fd.Constant(_checks.positive("gravity", gravity))
-        self._alpha = fd.Constant(_checks.non_negative("alpha", alpha))
+        self.jumps = checks.times("jumps", jumps)
+        self._viscosity = fd.Constant(checks.positive("viscosity", viscosity))
+        self._gravity = fd.Constant(checks.positive("gravity", gravity))
+        self._alpha = fd.Constant(checks.non_negative("alpha", alpha))
         dim = domain.dim
         self._conductivity = porous_property("conductivity", conductivity, domain, (), (dim, dim))
         self._storativity = porous_property("storativity", storativity, domain, ())

@@ -8,19 +8,19 @@ import firedrake as fd
 import numpy as np
 from firedrake import PETSc
 
-from . import _forms
-from ._conditions import Head
-from ._data import is_zero
-from ._errors import SolveError
-from ._forcing import Forcing, NotFinite
-from ._linear import presets
-from ._linear.matrices import Matrices, Operator
-from ._linear.solver import LinearSolver
-from ._parallel import anywhere
-from ._problem import FIELDS, Problem
-from ._scheme import Array
-from ._stepper import Stage
-from ._water import Accounts
+from .._model import forms
+from .._model.conditions import Head
+from .._model.data import is_zero
+from .._model.problem import FIELDS, Problem
+from .._support.errors import SolveError
+from .._support.parallel import anywhere
+from ..timestepping.paper import Array
+from ..timestepping.start import Stage
+from . import presets
+from .forcing import Forcing, NotFinite
+from .matrices import Matrices, Operator
+from .solver import LinearSolver
+from .water import Accounts
 
 _ROUNDING = 1e-13
 
@@ -56,7 +56,7 @@ class FlowSystem:
         self.flow = slice(size)
         self.volumes, self.rates = slice(size, size + accounts), slice(size + accounts, None)
         self._boundary = slice(size, size + len(self.forcing.fixed))
-        self._head_mass = Operator(_forms.plain_mass(problem.space[2].collapse()))
+        self._head_mass = Operator(forms.plain_mass(problem.space[2].collapse()))
         self.unit_norms = self.norms(np.ones(size)) / np.sqrt([problem.domain.dim, 1])
 
     def state(self, expressions: tuple[Any, ...], time: float, prefix: str) -> Array:

@@ -7,14 +7,14 @@ from typing import Any
 
 import firedrake as fd
 
-from . import _checks
-from ._mesh import tagged
-from ._mesh.boxes import mesh_boxes
-from ._mesh.drawing import draw
-from ._mesh.layout import SIDES, Patch, Region, find, lay_out, unknown
-from ._mesh.msh import read_msh
-from ._mesh.tagged import Key, TaggedMesh
-from ._parallel import on_root
+from .._support import checks
+from .._support.parallel import on_root
+from . import tagged
+from .boxes import mesh_boxes
+from .drawing import draw
+from .layout import SIDES, Patch, Region, find, lay_out, unknown
+from .msh import read_msh
+from .tagged import Key, TaggedMesh
 
 Keys = Key | Sequence[Key]
 Box = Sequence[Sequence[float]]
@@ -49,7 +49,7 @@ class Domain:
         regions: Mapping[str, int] | None = None,
         boundaries: Mapping[str, int] | None = None,
     ) -> None:
-        _checks.instance("mesh", mesh, fd.MeshGeometry)
+        checks.instance("mesh", mesh, fd.MeshGeometry)
         names = [{n: name for name, n in (given or {}).items()} for given in (regions, boundaries)]
         gathered = tagged.from_firedrake(mesh, *names)
         self._build(lambda: gathered, fluid, porous, mesh.comm)

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks
-from ._result import Result
+from .._support import checks
+from .result import Result
 
 _PIXELS = 120_000
 _BANDS_PER_DECADE = 3
@@ -46,11 +46,11 @@ def plot(
     import matplotlib.pyplot as plt
     from matplotlib.colors import LogNorm
 
-    _checks.instance("result", result, Result)
-    _checks.choice("field", field, ["speed", "head"])
+    checks.instance("result", result, Result)
+    checks.choice("field", field, ["speed", "head"])
     domain = result.problem.domain
     if domain.dim == 3:
-        y = sum(domain.bounds[1]) / 2 if y is None else _checks.number("y", y)
+        y = sum(domain.bounds[1]) / 2 if y is None else checks.number("y", y)
     across, up, values = _sample(result, y if domain.dim == 3 else None)
     velocity = [values[f"velocity_{axis}"] for axis in "xyz"[: domain.dim]]
     shown = np.linalg.norm(velocity, axis=0)

@@ -8,9 +8,9 @@ import numpy as np
 from firedrake import PETSc
 from scipy.sparse import bsr_array
 
-from .. import _forms
-from .._forcing import owned_nodes
-from .._scheme import Array
+from .._model import forms
+from ..timestepping.paper import Array
+from .forcing import owned_nodes
 from .matrices import DIFFERENT, Matrices, Operator, diagonal_matrix
 
 # The diagonal underrates how far the fluid yields to a smooth load on Γ, and Γ is solved for twice.
@@ -53,7 +53,7 @@ class CoarseSpaces:
 
     @cached_property
     def pressure_mass(self) -> Array:
-        form = _forms.plain_mass(self.matrices.problem.space[1].collapse())
+        form = forms.plain_mass(self.matrices.problem.space[1].collapse())
         return fd.assemble(form, diagonal=True).dat.data_ro.copy()
 
 

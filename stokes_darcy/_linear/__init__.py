@@ -1,1 +1,0 @@
-"""Solving (M / step + A) w = b for one step after another."""

@@ -1,0 +1,1 @@
+"""The continuous problem: its parameters, data, boundary conditions and weak form."""

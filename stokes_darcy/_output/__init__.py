@@ -1,0 +1,1 @@
+"""What a run leaves behind: results, probes, checkpoints, ParaView files and plots."""

@@ -1,0 +1,1 @@
+"""What every other folder leans on: checks, errors, MPI and the terminal."""
