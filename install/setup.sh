@@ -77,8 +77,39 @@ apt_install() {
 }
 
 has_modules() {
-    "$1" -c 'import importlib.util as u, sys; sys.exit(not all(map(u.find_spec, sys.argv[1:])))' \
+    "$1" -c 'import importlib.util as u, sys
+sys.exit(not all(getattr(u.find_spec(name), "origin", None) for name in sys.argv[1:]))' \
         "${@:2}" 2>/dev/null
+}
+
+# Prints the version of PYTHON's Firedrake, if it has a real one: not just a folder of that name.
+firedrake_version() {
+    "$1" -c 'import importlib.metadata as m, importlib.util as u, os, sys
+sys.path[:] = [path for path in sys.path if path not in ("", os.getcwd())]
+assert u.find_spec("firedrake").origin and u.find_spec("petsc4py").origin
+print(m.version("firedrake"))' 2>/dev/null
+}
+
+has_supported_firedrake() {
+    local found supported
+    supported=$(sed -n 's/^firedrake==\([0-9]*\.[0-9]*\).*/\1/p' "$here/compiled.txt")
+    found=$(firedrake_version "$1") || return 1
+    [[ $found. == "$supported".* ]] && return
+    echo "run: $1 has Firedrake $found, and only $supported is supported, so it is not used"
+    return 1
+}
+
+# Sets $ID and $VERSION_ID, and refuses a system that the build cannot work on.
+check_system() {
+    local ID_LIKE= PRETTY_NAME
+    ID= VERSION_ID= PRETTY_NAME=$(uname -s)
+    [[ -r $1 ]] && source "$1"
+    [[ $ID == debian && $VERSION_ID =~ ^1[23]$ ]] && return
+    [[ " $ID $ID_LIKE " =~ \ (debian|ubuntu)\  ]] ||
+        fail "Firedrake is built only on Debian and its derivatives, and this is $PRETTY_NAME." \
+            "Install Firedrake 2026.10 (https://www.firedrakeproject.org/install.html) or start" \
+            "its Docker image, activate that environment, and run this command again."
+    untested="the build is tested on Debian 12 and 13, and is untested on $PRETTY_NAME; trying it"
 }
 
 lock_environment() {
@@ -111,20 +142,15 @@ use_existing_firedrake() {
     env_dir=$cache/overlay-$({ echo "$base_python"; cat "$here/tools.txt"; } | fingerprint)
     python=$base_python
     has_modules "$python" gmsh hypothesis ipykernel jupyterlab matplotlib mypy nbval pandas \
-        pytest ruff tqdm vtk build yaml && return
+        pytest ruff tqdm vtk build xdist yaml && return
     lock_environment
     step overlay "adding the notebook and test tools beside your Firedrake" build_overlay
     python=$env_dir/bin/python
 }
 
 use_own_firedrake() {
-    local ID= VERSION_ID= PRETTY_NAME
-    PRETTY_NAME=$(uname -s)
-    [[ -r /etc/os-release ]] && source /etc/os-release
-    [[ $ID == debian && $VERSION_ID =~ ^1[23]$ ]] ||
-        fail "Firedrake is built on Debian 12 and 13 only, and this is $PRETTY_NAME." \
-            "Install Firedrake 2026.10 (https://www.firedrakeproject.org/install.html) or start" \
-            "its Docker image, activate that environment, and run this command again."
+    local ID VERSION_ID untested=
+    check_system /etc/os-release
     in_conda=
     if [[ -n ${CONDA_PREFIX:-} && $base_python == "$CONDA_PREFIX"/* ]] &&
         has_modules "$base_python" nbval; then
@@ -142,7 +168,10 @@ use_own_firedrake() {
     export PATH=$env_dir/bin:/usr/bin:/bin:/usr/sbin:/sbin:$PATH
     unset PETSC_DIR PETSC_ARCH
     lock_environment
-    [[ -e $env_dir/done/firedrake ]] || echo "run: building in $env_dir (about 12 minutes, once)"
+    if [[ ! -e $env_dir/done/firedrake ]]; then
+        [[ -z $untested ]] || echo "run: $untested"
+        echo "run: building in $env_dir (about 12 minutes, once)"
+    fi
     need_debian_packages "${debian_packages[@]}"
     step venv "[1/6] making the Python environment" build_venv
     step petsc "[2/6] compiling PETSc, the longest step" build_petsc
@@ -160,7 +189,7 @@ set_up() {
     export OMP_NUM_THREADS=${OMP_NUM_THREADS:-1} OPENBLAS_NUM_THREADS=${OPENBLAS_NUM_THREADS:-1}
     ((EUID)) || export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
     base_python=$(command -v python3 || true)
-    if [[ -n $base_python ]] && has_modules "$base_python" firedrake; then
+    if [[ -n $base_python ]] && has_supported_firedrake "$base_python"; then
         use_existing_firedrake
     else
         # One machine needs no network transport, and Open MPI is slow to find that out.

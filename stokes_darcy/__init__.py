@@ -1,5 +1,6 @@
 """Unsteady Stokes/Darcy flow on Firedrake, by the filtered θ-schemes of arXiv:2204.13881."""
 
+from . import timestepping
 from ._mesh.domain import Domain
 from ._model.conditions import Flux, Head, Traction, Velocity
 from ._model.problem import Problem
@@ -9,9 +10,7 @@ from ._output.result import Result
 from ._run import Stepper, solve, solve_steady
 from ._support import citation
 from ._support.errors import InstabilityError, Interrupted, SolveError
-from .timestepping.adaptive import Adaptive
-from .timestepping.given import PaperController
-from .timestepping.paper import ThetaScheme
+from .timestepping import Adaptive, PaperController, ThetaScheme, VariableOrder
 
 __version__ = "0.1.0"
 __all__ = [
@@ -28,11 +27,13 @@ __all__ = [
     "Stepper",
     "ThetaScheme",
     "Traction",
+    "VariableOrder",
     "Velocity",
     "load_domain",
     "plot",
     "solve",
     "solve_steady",
+    "timestepping",
 ]
 
 citation.register()

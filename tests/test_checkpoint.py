@@ -158,7 +158,7 @@ def test_damaged_newer_foreign_and_missing_files_are_refused(problem, tmp_path):
     refused(ValueError, "cut short")
     shutil.copyfile(VERSION_1, path)
     with h5py.File(path, "r+") as file:
-        file["stokes_darcy"].attrs["format_version"] = 2
-    refused(ValueError, "version 2, newer.*Upgrade")
+        file["stokes_darcy"].attrs["format_version"] = 3
+    refused(ValueError, "version 3, newer.*Upgrade")
     h5py.File(path, "w").close()
     refused(ValueError, "not a checkpoint")

@@ -1,7 +1,6 @@
 """Step control, on scalar equations with closed-form solutions."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -60,7 +59,7 @@ def test_units_do_not_change_the_steps(size, second):
 @given(st.lists(st.integers(1, 99), max_size=6, unique=True))
 def test_lands_on_output_times_without_slivers(percents):
     stops = [percent / 100 for percent in percents]
-    times, _, _ = integrate(cosine(1.0), 1, 1.0, sd.Adaptive(1e-7), stops=stops)
+    times, _, _ = integrate(cosine(1.0), 1, 1.0, sd.Adaptive(1e-7), output_times=stops)
     steps = np.diff([0, *times])
     assert set(stops) <= set(times)
     assert (steps[1:] / steps[:-1]).min() > 0.12  # a quarter after the start, and half to land
@@ -101,7 +100,7 @@ def test_a_first_step_that_is_too_long_is_rejected():
     times, found, history = integrate(
         Scalars(1e3, lambda t: 0), 1, 1.0, sd.Adaptive(first_step=0.1)
     )
-    assert not history[0]["accepted"]
+    assert not history["accepted"][0]
     assert np.abs(found[:, 0] - np.exp(-1e3 * times)).max() < 3e-4
 
 
@@ -137,9 +136,7 @@ def test_limits_raise_with_time_step_and_remedy(steps, remedy):
 
 def test_paper_controller_follows_the_printed_rule():
     exact = lambda t: np.array([np.cos(t)])  # noqa: E731
-    history = pd.DataFrame(
-        integrate(cosine(1.0), 1, 5.0, sd.PaperController(1e-5), exact=exact)[2]
-    ).iloc[2:-2]
+    history = integrate(cosine(1.0), exact, 5.0, sd.PaperController(1e-5)).history.iloc[2:-2]
     estimate, step = history["estimate"].to_numpy()[:-1], history["step"].to_numpy()
     sigma = np.minimum(np.where(estimate < 1e-5 / 4, 2, 1), (1e-5 / estimate) ** (1 / 3))
     assert step[1:] / step[:-1] == pytest.approx(np.where(estimate <= 1e-5, 0.9 * sigma, 0.6))
@@ -147,9 +144,7 @@ def test_paper_controller_follows_the_printed_rule():
 
 def test_paper_controller_accepts_on_the_better_field():
     system = Scalars(0.0, lambda t: [0.0, np.cos(300 * t)])
-    assert all(
-        row["accepted"] for row in integrate(system, [1, 1], 0.1, sd.PaperController(1e-7))[2]
-    )
+    assert integrate(system, [1, 1], 0.1, sd.PaperController(1e-7)).history["accepted"].all()
 
 
 @pytest.mark.parametrize(
@@ -162,4 +157,4 @@ def test_paper_controller_accepts_on_the_better_field():
     ],
 )
 def test_given_steps_land_on_output_times(steps, expected):
-    assert integrate(cosine(1.0), 1, 1.0, steps, stops=[0.5])[0] == pytest.approx(expected)
+    assert integrate(cosine(1.0), 1, 1.0, steps, output_times=[0.5])[0] == pytest.approx(expected)

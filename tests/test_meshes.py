@@ -138,9 +138,8 @@ def test_boxes_share_any_face_or_part_of_one(fluid, length):
         (dict(gap=0.1), "do not touch"),
         (dict(joined=False), "do not share their nodes"),
         (dict(joined=False, gap=-0.2), "regions overlap"),
-        (dict(ElementOrder=2), "Triangle 6.*Export it again"),
         (dict(RecombineAll=1), "Quadrilateral.*Export it again"),
-        (dict(MshFileVersion=4.0), "format 4; 2.2 and 4.1.*Export it again"),
+        (dict(MshFileVersion=2.2, SaveAll=1), "Mesh.SaveAll"),
     ],
     ids=str,
 )

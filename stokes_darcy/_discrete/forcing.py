@@ -1,87 +1,138 @@
 """A problem's loads and boundary values as numbers, at any time, from kernels compiled once."""
 
 from collections.abc import Callable
-from functools import cache, partial
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-from firedrake.assemble import get_assembler
-from pyop2 import op2
 
 from .._model import forms
 from .._model.conditions import Head, Velocity
-from .._model.data import depends_on_time, is_zero, kept_interpolation
-from .._model.problem import Problem
+from .._model.data import compiling, depends_on_time, is_zero
+from .._model.model import Boundary, Model
+from .._support.errors import SolveError, warn
+from .._support.internals import kept_assembly
 from .._support.parallel import anywhere
-from ..timestepping.paper import Array
+from ..timestepping.records import Array
+from .nodes import nodal_values, owned_nodes, with_nodal_normals
+
+_MOST_OVERRULED = 0.55  # of a Velocity's values, by the walls beside it
 
 
-class NotFinite(ValueError):
+class NotFinite(SolveError, ValueError):
     """A datum that is not finite at some time."""
 
 
-def owned_nodes(space: Any, tags: list[int]) -> Any:
-    """This rank's nodes on the given patches."""
-    # One at a time: given several tags, Firedrake 2026.10 finds no nodes on a rank that lacks one.
-    nodes = np.unique(np.concatenate([space.boundary_nodes(tag) for tag in tags]))
-    return nodes[nodes < space.dof_dset.size]
+class _Datum:
+    """One datum's numbers: named if they are not finite, and kept if they are steady."""
+
+    def __init__(self, model: Model, name: str, datum: Any, make: Callable[[], Any]) -> None:
+        self.model, self.name, self.is_steady = model, name, not depends_on_time(datum)
+        self.kept: Array | None = None
+        with compiling(name):
+            self._evaluate = make()
+
+    def __call__(self) -> Array:
+        if self.kept is not None:
+            return self.kept
+        with compiling(self.name):
+            values: Array = self._evaluate()
+        if anywhere(self.model.domain.comm, ~np.isfinite(values)):
+            time = self.model.clock.values()[0]
+            raise NotFinite(f"{self.name} is not finite at t = {time:.9g}. Correct that datum")
+        self.kept = values if self.is_steady else None
+        return values
+
+
+class _Prescribed(NamedTuple):
+    boundary: Boundary
+    rows: Any
+    patches: Any  # how many of the boundary's patches hold each row
+    values: _Datum
 
 
 class Forcing:
-    """Evaluates each datum on its own: to name one that fails, and to keep one that is steady."""
+    """The data, with heads measured from `datum`. The entries `pinned` are held at zero.
 
-    def __init__(self, problem: Problem, fields: list[slice]) -> None:
-        self.problem, self._fields = problem, fields
-        self.loads = forms.loads(problem)
-        self._loads = [self._checked(t.name, t.datum, _assembler(t.form)) for t in self.loads]
+    Where boundaries meet, a wall wins. Otherwise a node gets the mean of their values.
+    """
 
-        by_value: dict[int, list[Any]] = {}
-        for boundary in problem._boundaries:
-            if boundary.kind in (Velocity, Head):
-                by_value.setdefault(id(boundary.value), []).append(boundary)
-        self._values = [self._prescribed(boundaries) for boundaries in by_value.values()]
-        self.fixed = np.unique(
-            np.concatenate([np.empty(0, int), *(rows for rows, _ in self._values)])
-        )
+    def __init__(self, model: Model, fields: list[slice], datum: Any, pinned: list[int]) -> None:
+        self.model, self._fields, self._datum = model, fields, datum
+        self.loads = forms.loads(model, datum)
+        self._loads = [
+            _Datum(model, term.name, term.datum, partial(_assembly, term.form))
+            for term in self.loads
+        ]
+        self._values = [self._prescribed(b) for b in model.boundaries_of(Velocity, Head)]
+        rows = [np.array(pinned, dtype=int), *(part.rows for part in self._values)]
+        self.fixed = np.unique(np.concatenate(rows))
         """The prescribed entries of a state."""
-        self._places = [np.searchsorted(self.fixed, rows) for rows, _ in self._values]
+        self._places = [np.searchsorted(self.fixed, part.rows) for part in self._values]
+        self._shares: list[Array] = []
+        self._unchecked = [
+            i for i, part in enumerate(self._values) if part.boundary.kind is Velocity
+        ]
+        self.is_steady = all(d.is_steady for d in (*self._loads, *(p.values for p in self._values)))
 
-    def __call__(self, time: float) -> tuple[list[Array], Array]:
-        """The vector of each of `loads`, and the values at `fixed`."""
-        self.problem._clock.assign(time)
-        values = np.empty(len(self.fixed))
-        for places, (_, evaluate) in zip(self._places, self._values, strict=True):
-            values[places] = evaluate()
-        return [assemble() for assemble in self._loads], values
+    def __call__(self) -> tuple[list[Array], Array]:
+        """The vector of each of `loads`, and the values at `fixed`, at the model's clock."""
+        parts = [part.values() for part in self._values]
+        self._shares = self._shares or self._share_nodes(parts)
+        values = np.zeros(len(self.fixed))
+        for places, share, part in zip(self._places, self._shares, parts, strict=True):
+            values[places] += share * part
+        self._unchecked = [i for i in self._unchecked if not self._check_inflow(i, parts[i])]
+        return [load() for load in self._loads], values
 
-    def _prescribed(self, boundaries: list[Any]) -> tuple[Any, Callable[[], Array]]:
-        _, name, kind, value = boundaries[0]
-        field = 0 if kind is Velocity else 2
-        space = self.problem.space[field].collapse()
-        nodes = owned_nodes(space, [boundary.patch.tag for boundary in boundaries])
-        components = np.arange(space.block_size)
-        rows = self._fields[field].start + (space.block_size * nodes[:, None] + components).ravel()
-        if is_zero(value):
-            return rows, partial(np.zeros, len(rows))
+    def refresh(self) -> None:
+        """Forget what was kept, since the user has assigned an input."""
+        self._shares = []
+        for datum in (*self._loads, *(part.values for part in self._values)):
+            datum.kept = None
 
-        near = np.isin(space.cell_node_map().values_with_halo, nodes).any(axis=1)
-        cells = op2.Subset(space.mesh().cell_set, np.flatnonzero(near))
-        run = kept_interpolation(value, space, subset=cells)
-        return rows, self._checked(name, value, lambda: run().dat.data_ro[nodes].ravel())
+    def _share_nodes(self, parts: list[Array]) -> list[Array]:
+        on_wall, count = np.zeros((2, len(self.fixed)))
+        for part, places, values in zip(self._values, self._places, parts, strict=True):
+            count[places] += part.patches
+            if part.boundary.kind is Velocity and part.values.is_steady:
+                on_wall[places] += not anywhere(self.model.domain.comm, values != 0)
+        return [
+            np.where(on_wall[places], 0, part.patches / count[places])
+            for part, places in zip(self._values, self._places, strict=True)
+        ]
 
-    def _checked(self, name: str, datum: Any, evaluate: Callable[[], Array]) -> Callable[[], Array]:
-        comm, clock = self.problem.domain.comm, self.problem._clock
+    def _check_inflow(self, index: int, values: Array) -> bool:
+        """Warn if walls overrule most of a Velocity. Returns whether there is no more to learn."""
+        part, sizes = self._values[index], np.abs(values)
+        sums = np.array([sizes.sum(), sizes[self._shares[index] == 0].sum()])
+        whole, overruled = self.model.domain.comm.allreduce(sums)
+        if overruled > _MOST_OVERRULED * whole:
+            warn(
+                f"the mesh is too coarse to see {part.boundary.name}: most of its nodes are shared "
+                "with a wall, which wins, so much of that flow is lost. Refine the mesh there"
+            )
+        return bool(whole) or part.values.is_steady
 
-        def checked() -> Array:
-            values = evaluate()
-            if anywhere(comm, ~np.isfinite(values)):
-                raise NotFinite(f"{name} is not finite at t = {clock.values()[0]:.9g}")
-            return values
+    def _prescribed(self, boundary: Boundary) -> _Prescribed:
+        field, value = 0 if boundary.kind is Velocity else 2, boundary.value
+        space = self.model.space[field].collapse()
+        by_patch = [owned_nodes(space, [tag]) for tag in boundary.tags]
+        nodes, patches = np.unique(np.concatenate(by_patch), return_counts=True)
+        size = space.block_size
+        rows = self._fields[field].start + (size * nodes[:, None] + np.arange(size)).ravel()
+        if boundary.kind is Head and (float(self._datum) or not is_zero(value)):
+            value = forms.above(value, self._datum)
 
-        return checked if depends_on_time(datum) else cache(checked)
+        def make() -> Callable[[], Array]:
+            if is_zero(value):
+                return partial(np.zeros, len(rows))
+            return nodal_values(with_nodal_normals(value, space, boundary.tags), space, nodes)
+
+        values = _Datum(self.model, boundary.name, value, make)
+        return _Prescribed(boundary, rows, patches.repeat(size), values)
 
 
-def _assembler(form: Any) -> Callable[[], Array]:
-    assembler = get_assembler(form)
-    vector = assembler.allocate()
-    return lambda: assembler.assemble(tensor=vector).dat.data_ro.ravel()
+def _assembly(form: Any) -> Callable[[], Array]:
+    assemble = kept_assembly(form)
+    return lambda: assemble().dat.data_ro.ravel()

@@ -9,9 +9,9 @@ from firedrake import PETSc
 from scipy.sparse import bsr_array
 
 from .._model import forms
-from ..timestepping.paper import Array
-from .forcing import owned_nodes
+from ..timestepping.records import Array
 from .matrices import DIFFERENT, Matrices, Operator, diagonal_matrix
+from .nodes import owned_nodes
 
 # The diagonal underrates how far the fluid yields to a smooth load on Γ, and Γ is solved for twice.
 _ROBIN_WEIGHT = 4.0
@@ -35,7 +35,7 @@ class CoarseSpaces:
         return prolongation
 
     def _embedding(self, field: int) -> Any:
-        space = self.matrices.problem.space[field].collapse()
+        space = self.matrices.model.space[field].collapse()
         make = fd.VectorFunctionSpace if space.value_shape else fd.FunctionSpace
         linear = fd.TrialFunction(make(space.mesh(), "CG", 1))
         embedding = Operator(fd.interpolate(linear, space)).mat
@@ -53,7 +53,7 @@ class CoarseSpaces:
 
     @cached_property
     def pressure_mass(self) -> Array:
-        form = forms.plain_mass(self.matrices.problem.space[1].collapse())
+        form = forms.plain_mass(self.matrices.model.space[1].collapse())
         return fd.assemble(form, diagonal=True).dat.data_ro.copy()
 
 
@@ -90,7 +90,7 @@ class SchurApproximation:
 
     def build(self, pc: Any, coarse: CoarseSpaces, scale: Array, step: float) -> None:
         matrices = coarse.matrices
-        problem, comm, (velocity, pressure, head) = matrices.problem, matrices.comm, matrices.fields
+        model, comm, (velocity, pressure, head) = matrices.model, matrices.comm, matrices.fields
         momentum, _, gradient, _, darcy = pc.getOperators()[0].getSchurComplementSubMatrices()
 
         def schur(inverse: Any, prolongation: Any) -> Any:
@@ -101,24 +101,24 @@ class SchurApproximation:
         # The coarse unknown in the porous medium is gφ, so that constants are the smooth mode.
         linear = _block_diagonal(
             diagonal_matrix(1 / scale[pressure], comm),
-            coarse.prolongation(2, scale * float(problem._gravity)),
+            coarse.prolongation(2, scale * float(model.gravity)),
         )
         # Past the time that viscosity takes to cross the domain, a longer step changes nothing.
-        crossing = np.ptp(problem.domain.bounds, axis=1).max() ** 2 / float(problem._viscosity)
+        crossing = np.ptp(model.domain.bounds, axis=1).max() ** 2 / float(model.viscosity)
         inertia = matrices.mass_diagonal[velocity] / min(step, crossing) * scale[velocity] ** 2
         inertial = _solver(pc, "inertial_", schur(diagonal_matrix(1 / inertia, comm), linear))
 
         pressures = pressure.stop - pressure.start
         heads = _selection(np.arange(head.stop - head.start) + pressures, darcy)
-        robin = schur(_ROBIN_WEIGHT * _inverse_block_diagonal(momentum, problem.domain.dim), heads)
+        robin = schur(_ROBIN_WEIGHT * _inverse_block_diagonal(momentum, model.domain.dim), heads)
         interior = _solver(pc, "darcy_", robin)
         _set_coarse_space(interior.getPC(), coarse, 2, scale)
 
-        tags = [patch.tag for patch in problem.domain._patches("interface")]
-        on_interface = _selection(owned_nodes(problem.space[2], tags), robin)
+        tags = [patch.tag for patch in model.layout.patches_on("interface")]
+        on_interface = _selection(owned_nodes(model.space[2], tags), robin)
         interface = _solver(pc, "interface_", robin.ptap(on_interface))
 
-        viscosity = float(problem._viscosity) * (2 if problem.viscous_form == "stress" else 1)
+        viscosity = float(model.viscosity) * (2 if model.viscous_form == "stress" else 1)
         self._viscous = np.zeros(darcy.local_size[0])
         self._viscous[:pressures] = viscosity / (coarse.pressure_mass * scale[pressure] ** 2)
         terms = [(linear, inertial), (heads, interior), (heads.matMult(on_interface), interface)]

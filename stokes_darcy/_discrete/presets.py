@@ -6,6 +6,7 @@ from typing import Any
 from petsctools import flatten_parameters
 
 from .._support import checks
+from .._support.errors import warn
 
 # The system is symmetric, so LDLᵀ does in about half the time of LU.
 _FACTORISE = {
@@ -66,11 +67,34 @@ _REGION_BY_REGION = {
 }
 
 
-def options(given: Any, extra: Mapping[str, Any] | None, coupled: bool) -> dict[str, Any]:
-    """A preset or the user's dictionary, flattened, with `extra` merged over it."""
-    checks.instance("solver_parameters_extra", extra or {}, Mapping)
-    if not isinstance(given, Mapping):
-        checks.choice("solver_parameters (if not a dictionary)", given, ["direct", "fieldsplit"])
+class SolverOptions:
+    """A preset or the user's dictionary, with `extra` merged over it."""
+
+    def __init__(self, given: Any, extra: Mapping[str, Any] | None, prefix: str | None) -> None:
+        checks.instance("solver_parameters_extra", extra or {}, Mapping)
+        checks.instance("options_prefix", prefix or "", str)
+        if not isinstance(given, Mapping):
+            presets = ["direct", "fieldsplit"]
+            checks.choice("solver_parameters (if not a dictionary)", given, presets)
+        self.preset, self.prefix = None if isinstance(given, Mapping) else given, prefix
+        own = flatten_parameters({} if self.preset else dict(given))
+        self._own = own | flatten_parameters(dict(extra or {}))
+        self.unused = set(self._own)
+        """The user's options that PETSc has not yet asked for."""
+
+    def flat(self, coupled: bool, symmetric: bool) -> dict[str, Any]:
         direct = _REFINE | (_FACTORISE if coupled else _REGION_BY_REGION)
-        given = direct if given == "direct" else _FIELDSPLIT
-    return {**flatten_parameters(dict(given)), **flatten_parameters(dict(extra or {}))}
+        presets: dict[Any, Any] = {"direct": direct, "fieldsplit": _FIELDSPLIT, None: {}}
+        preset = flatten_parameters(presets[self.preset])
+        if not symmetric:
+            preset = {key: "lu" if value == "cholesky" else value for key, value in preset.items()}
+        return preset | self._own
+
+    def unused_note(self) -> str:
+        names = ", ".join(map(repr, sorted(self.unused)))
+        return names and f"PETSc never used the solver options {names}: check their spelling"
+
+    def name_unused(self) -> None:
+        if self.unused:
+            warn(self.unused_note())
+            self.unused = set()

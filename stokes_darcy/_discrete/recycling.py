@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..timestepping.paper import Array
+from ..timestepping.records import Array
 
 _CAPACITY = 32
 _KEPT = 20

@@ -4,17 +4,18 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import reduce
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from firedrake import PETSc, dmhooks
+from firedrake import PETSc
 from petsctools import OptionsManager
 
 from .._support.errors import SolveError
-from ..timestepping.paper import Array
+from .._support.internals import solver_hooks
+from ..timestepping.records import Array
 from .matrices import DIFFERENT, SUBSET, Matrices, diagonal_matrix
 from .multigrid import CoarseSpaces, equip
+from .presets import SolverOptions
 from .recycling import RecycledSpace
 
 _SAME_STEP = 1e-9  # relative; the rounding error in a difference of times
@@ -23,6 +24,8 @@ _STALE_RATIO = 2.0  # how far the step may move from the one that was factorised
 # the solver's error out of the error estimate, however small the step.
 _BELOW_PREDICTOR = 1e-5
 _ROUNDING = 1e-16
+# A true residual above both of these is an error, whatever PETSc says.
+_WORST_REDUCTION, _WORST_SHARE = 1e-3, 1e-9  # of the predictor's, and of the right-hand side
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
 }
@@ -41,8 +44,7 @@ class LinearSolver:
         matrices: Matrices,
         fixed: Any,
         coupled: bool,
-        options: dict[str, Any],
-        prefix: str | None,
+        options: SolverOptions,
     ) -> None:
         self.matrices, self.fixed, self.coupled = matrices, fixed, coupled
         self.free = np.ones(matrices.size)
@@ -59,7 +61,8 @@ class LinearSolver:
             self._matrix.axpy(1, term.mat, structure=DIFFERENT)
         self._rhs, self._solution = self._matrix.createVecs()
         self._shifted = _Shifted(self._matrix, matrices)
-        self._options = OptionsManager(options, prefix, default_prefix="stokes_darcy")
+        self._given, flat = options, options.flat(coupled, matrices.is_symmetric)
+        self._options = OptionsManager(flat, options.prefix, default_prefix="stokes_darcy")
         self._is_equipped = False
         with self._petsc():
             self.ksp = self._new_ksp()
@@ -90,7 +93,7 @@ class LinearSolver:
         ksp = PETSc.KSP().create(comm)
         shell = PETSc.Mat().createPython(self._matrix.sizes, self._shifted, comm=comm)
         ksp.setOperators(shell, self._matrix)
-        ksp.setDM(self.matrices.problem.space.dm)  # tells fieldsplit where the fields are
+        ksp.setDM(self.matrices.model.space.dm)  # tells fieldsplit where the fields are
         ksp.setDMActive(PETSc.KSP.DMActive.ALL, False)
         ksp.setOptionsPrefix(self._options.options_prefix)
         ksp.setFromOptions()
@@ -106,8 +109,7 @@ class LinearSolver:
         matrices, matrix = self.matrices, self._matrix
         self.step = step
         self.scale = matrices.diagonal(step) ** -0.5
-        self._weights = self.scale * self.free
-        self._weights[matrices.fields[1].start :] *= -1
+        self._weights = self.scale * self.free * matrices.signs
         self._recycled.reweigh(self._weights)
         self._shifted.rescale(self._weights, self.scale * self.free)
 
@@ -117,9 +119,8 @@ class LinearSolver:
         matrix.axpy(1 / step, matrices.mass.mat, structure=SUBSET)
         vector = matrices.mass.vector
         matrix.diagonalScale(vector(self._weights), vector(self.scale * self.free))
-        signs = np.where(np.arange(matrices.size) < matrices.fields[1].start, 1.0, -1.0)
-        matrix.setDiagonal(vector(signs * (1 - self.free)), addv=True)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        matrix.setDiagonal(vector(matrices.signs * (1 - self.free)), addv=True)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, matrices.is_symmetric)
         if self._is_equipped:  # multigrid cannot take new coarse spaces
             self.ksp.destroy()
             self.ksp = self._new_ksp()
@@ -135,9 +136,10 @@ class LinearSolver:
             raise SolveError(
                 "the solution is not finite. Check the size of the data near this time"
             )
-        wanted = min(self._rtol * max(size, norm(weights * rhs)), _BELOW_PREDICTOR * size)
-        rounding = _ROUNDING * norm(guess / self.scale)
-        tolerance = max(wanted, rounding, self._atol)
+        whole, rounding = norm(weights * rhs), _ROUNDING * norm(guess / self.scale)
+        wanted = min(self._rtol * max(size, whole), _BELOW_PREDICTOR * size)
+        acceptable = max(_WORST_REDUCTION * size, _WORST_SHARE * whole, 1e3 * rounding)
+        tolerance = max(wanted, rounding, min(self._atol, acceptable / 2))
 
         recycling = step != self.step or self._is_inexact
         if recycling:
@@ -153,9 +155,12 @@ class LinearSolver:
         self.ksp.solve(self._rhs, self._solution)
         iterations, reason = self.ksp.getIterationNumber(), self.ksp.getConvergedReason()
         if reason < 0:
-            raise SolveError(
-                f"the linear solver failed with {_REASONS[reason]} after {iterations} iterations. "
-                'Try solver_parameters="direct", or raise ksp_max_it; "ksp_monitor" shows more'
+            raise self._failure(f"failed with {_REASONS[reason]} after {iterations} iterations")
+        self._shifted.mult(None, self._solution, self._rhs)
+        if not (left := norm(residual - self._rhs.array_r)) <= acceptable:
+            share = left / max(size, whole)
+            raise self._failure(
+                f"returned a solution whose true residual is {share:.1e} of the data"
             )
         self._is_inexact |= step == self.step and iterations > 3
         correction = self.scale * self.free * self._solution.array_r
@@ -165,6 +170,24 @@ class LinearSolver:
             )
         return guess + correction, iterations
 
+    def _failure(self, what: str) -> SolveError:
+        self._note_used_options()
+        remedy = 'Try solver_parameters="direct", or raise ksp_max_it; "ksp_monitor" shows more'
+        factorises = self.ksp.getPC().getType() in ("lu", "cholesky")
+        if factorises or self._given.preset == "direct":
+            remedy = (
+                "The system is probably singular, or nearly so: look for a part of the mesh with "
+                "no open boundary, an outlet one facet wide, or cells whose nodes all lie on walls"
+            )
+            if self._given.preset is None:
+                remedy += '. If not, the factorisation needs "pc_factor_mat_solver_type": "mumps"'
+        notes = filter(None, [f"the linear solver {what}", self._given.unused_note(), remedy])
+        return SolveError(". ".join(notes))
+
+    def _note_used_options(self) -> None:
+        database, prefix = PETSc.Options(), self._options.options_prefix
+        self._given.unused -= {key for key in self._given.unused if database.used(prefix + key)}
+
     def _static(self, values: Array) -> Array:
         return reduce(np.add, (term @ values for term in self._terms))
 
@@ -173,10 +196,11 @@ class LinearSolver:
 
     @contextmanager
     def _petsc(self) -> Iterator[None]:
-        dm = self.matrices.problem.space.dm
+        dm = self.matrices.model.space.dm
         try:
-            with self._options.inserted_options(), dmhooks.add_hooks(dm, SimpleNamespace()):
+            with self._options.inserted_options(), solver_hooks(dm):
                 yield
+                self._note_used_options()
         except PETSc.Error as error:
             cause = str(error).splitlines()[-1]
             raise SolveError(f"PETSc failed ({cause}). Check solver_parameters") from error

@@ -1,7 +1,6 @@
-"""A problem made discrete in space: the `System` that the stepper advances."""
+"""A problem made discrete in space: the `System` that time stepping advances."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
@@ -10,79 +9,123 @@ from firedrake import PETSc
 
 from .._model import forms
 from .._model.conditions import Head
-from .._model.data import is_zero
-from .._model.problem import FIELDS, Problem
-from .._support.errors import SolveError
+from .._model.data import compiling, is_zero
+from .._model.datum import find_datum, rounding_drives_flow
+from .._model.inputs import Snapshot
+from .._model.medium import check_medium
+from .._model.model import FIELDS, MATERIALS, Model
 from .._support.parallel import anywhere
-from ..timestepping.paper import Array
-from ..timestepping.start import Stage
-from . import presets
-from .forcing import Forcing, NotFinite
+from ..timestepping.protocols import System
+from ..timestepping.records import Array, Stage
+from . import singular
+from .forcing import Forcing
 from .matrices import Matrices, Operator
+from .nodes import nodal_values, owned_nodes
+from .presets import SolverOptions
 from .solver import LinearSolver
 from .water import Accounts
 
 _ROUNDING = 1e-13
 
 
-class FlowSystem:
+class FlowSystem(System):
     """M y' + (A + C) y = loads, with prescribed boundary values.
 
     A state is this rank's part of the velocity, the pressure and the head, then the water
     accounts' volumes and rates. The volumes obey V' = rate and are advanced by the same scheme
-    as the flow, which is what closes the budget.
+    as the flow, which is what closes the budget. Heads are measured from `datum`, and pressures
+    from g times it; by default it is found from the data at `time`.
 
     Data are the load vector, the boundary values and the prescribed rates.
     """
 
     def __init__(
         self,
-        problem: Problem,
-        solver_parameters: Any,
-        extra: Mapping[str, Any] | None,
-        options_prefix: str | None,
+        model: Model,
+        options: SolverOptions,
+        time: float = 0.0,
+        *,
+        datum: float | None = None,
+        steady: bool = False,
+        partitioned: bool = False,
         holds_steps: bool = True,
     ) -> None:
-        self.problem, self._prefix, self._holds_steps = problem, options_prefix, holds_steps
-        self._options = {c: presets.options(solver_parameters, extra, c) for c in (True, False)}
+        self.model, self._options, self._holds_steps = model, options, holds_steps
+        self._partitioned = partitioned
         self._solver: LinearSolver | None = None
-        self.matrices = Matrices(problem)
-        self.fields = self.matrices.fields
-        self.pressure = self.fields[1]
-        self.forcing = Forcing(problem, self.fields)
-        self.accounts = Accounts(self.matrices, self.forcing)
+        self.inputs = model.inputs.read()
+        """The values of the user's Constants and Functions that are in force."""
+        self.set_time(time)
+        storage = check_medium(model) and not steady
+        self.matrices = matrices = Matrices(model)
+        self.fields, self.pressure = matrices.fields, matrices.fields[1]
+        self.is_floating = singular.is_floating(matrices, storage, steady)
+        singular.check_outlets(model, storage)
+        if partitioned and not storage and not model.boundaries_of(Head):
+            raise ValueError(
+                'coupling="partitioned" needs storativity or a Head to fix the level of the head: '
+                'use coupling="coupled"'
+            )
 
-        size, accounts = self.matrices.size, self.accounts.size
+        self.datum = find_datum(model, steady) if datum is None else datum
+        self.offsets = [0.0, float(model.gravity) * self.datum, self.datum]
+        """What to add to each field of a state, to have it as the user measures it."""
+        self.forcing = Forcing(model, self.fields, fd.Constant(self.datum), self._pinned())
+        singular.check_pressure_modes(matrices, self.forcing.fixed)
+        self.accounts = Accounts(matrices, self.forcing, self.datum)
+
+        size, accounts = matrices.size, self.accounts.size
         self.flow = slice(size)
         self.volumes, self.rates = slice(size, size + accounts), slice(size + accounts, None)
-        self._boundary = slice(size, size + len(self.forcing.fixed))
-        self._head_mass = Operator(forms.plain_mass(problem.space[2].collapse()))
-        self.unit_norms = self.norms(np.ones(size)) / np.sqrt([problem.domain.dim, 1])
+        self.boundary = slice(size, size + len(self.forcing.fixed))
+        self._terms_at_datum = self.datum * matrices.terms_at_unit_level
+        self._head_mass = Operator(forms.plain_mass(model.space[2].collapse()))
+        self._unit_norms = self.norms(np.ones(size)) / np.sqrt([model.domain.dim, 1])
+        interface = model.layout.patches_on("interface")
+        self._on_interface = owned_nodes(model.space[2], [patch.tag for patch in interface])
+        self._interface_size = sum(patch.size for patch in interface)
+        self._rounding_drives_flow = rounding_drives_flow(model)
+
+    def set_time(self, time: float, inputs: Snapshot | None = None) -> None:
+        """Ready the model's forms, which other runs and results share, to be evaluated."""
+        self.model.inputs.load(self.inputs if inputs is None else inputs)
+        self.model.clock.assign(time)
+
+    def follow_inputs(self) -> set[str]:
+        """Take up what the user has assigned since the last call, and name the data it changes."""
+        inputs = self.model.inputs.read()
+        changed = self.model.inputs.changed(self.inputs, inputs)
+        if materials := sorted(name for name in changed if name.startswith(MATERIALS)):
+            raise ValueError(
+                f"a Constant or Function in {materials[0]} was assigned during a run, but a "
+                "material cannot change. Begin a new run from here, with start=result"
+            )
+        if changed:
+            self.inputs = inputs
+            self.forcing.refresh()
+        return changed
 
     def state(self, expressions: tuple[Any, ...], time: float, prefix: str) -> Array:
         """The state that interpolates a velocity, a pressure and a head."""
-        self.problem._clock.assign(time)
-        parts = []
-        for name, space, expression in zip(FIELDS, self.problem.space, expressions, strict=True):
-            function = fd.Function(space.collapse())
+        self.set_time(time)
+        state = np.zeros(self.matrices.size + 2 * self.accounts.size)
+        for index, (name, expression) in enumerate(zip(FIELDS, expressions, strict=True)):
+            values, offset = state[self.fields[index]], self.offsets[index]
             if not is_zero(expression):
-                function.interpolate(expression)
-            parts.append(function.dat.data_ro.ravel())
-            if anywhere(self.matrices.comm, ~np.isfinite(parts[-1])):
+                with compiling(prefix + name):
+                    values[:] = nodal_values(expression, self.model.space[index].collapse())()
+            if anywhere(self.matrices.comm, ~np.isfinite(values)):
                 raise ValueError(f"{prefix}{name} is not finite at t = {time:.9g}")
-        return np.concatenate([*parts, np.zeros(2 * self.accounts.size)])
+            if index != 1 or not is_zero(expression):  # no initial pressure is needed
+                values -= offset
+                values[np.abs(values) < 2e-15 * abs(offset)] = 0
+        return state
 
     @PETSc.Log.EventDecorator("StokesDarcyData")
     def data(self, time: float) -> Array:
-        try:
-            loads, boundary_values = self.forcing(time)
-        except NotFinite as error:
-            if self._solver is None:
-                raise ValueError(str(error)) from None
-            raise SolveError(f"{error}. Correct that datum") from None
-        data = np.concatenate(
-            [np.zeros(self.matrices.size), boundary_values, self.accounts.given(loads)]
-        )
+        self.set_time(time)
+        loads, boundary_values = self.forcing()
+        data = np.concatenate([-self._terms_at_datum, boundary_values, self.accounts.given(loads)])
         for term, vector in zip(self.forcing.loads, loads, strict=True):
             data[self.fields[term.field]] += vector
         return data
@@ -90,13 +133,13 @@ class FlowSystem:
     def data_norms(self, data: Array) -> Array:
         velocity, _, head = self.fields
         in_fluid = self.forcing.fixed < velocity.stop
-        boundary = data[self._boundary]
+        boundary = data[self.boundary]
         parts = data[velocity], data[head], boundary[in_fluid], boundary[~in_fluid]
-        return np.array([self.matrices.norm(part) for part in parts])
+        return np.sqrt(self.matrices.comm.allreduce(np.array([part @ part for part in parts])))
 
     def with_boundary_values(self, data: Array, values: Array) -> Array:
         data = data.copy()
-        data[self._boundary] = values[self.forcing.fixed]
+        data[self.boundary] = values[self.forcing.fixed]
         return data
 
     def solve(
@@ -108,55 +151,58 @@ class FlowSystem:
         inertia = (matrices.mass @ base[flow]) / step
         explicit = 0 if lagged is None else matrices.coupling @ lagged[flow]
         guess = guess[flow].copy()
-        guess[self.forcing.fixed] = data[self._boundary]
+        guess[self.forcing.fixed] = data[self.boundary]
         w, iterations = solver.solve(
             step, data[flow] + inertia - explicit, guess, self._holds_steps
         )
+        if self._partitioned != solver.coupled and iterations:
+            self._options.name_unused()
 
         friction = matrices.stiffness @ w
         exchange = matrices.coupling @ w if lagged is None else explicit
         applied = (matrices.mass @ w) / step - inertia + friction + exchange  # loads and reactions
-        rates = self.accounts.computed(w, applied - data[flow]) + data[self._boundary.stop :]
+        rates = self.accounts.computed(w, applied - data[flow]) + data[self.boundary.stop :]
         volumes = base[self.volumes] + (step * rates if step < math.inf else 0)
         noise = _ROUNDING * matrices.dot(matrices.stiffness_diagonal, w * w)
+        # Only the user's terms give the coupling any power.
+        lost = friction if matrices.terms is None or lagged is not None else friction + exchange
         return Stage(
             np.concatenate([w, volumes, rates]),
             iterations,
             power=matrices.dot(w, applied),
-            dissipation=matrices.dot(w, friction) - noise,
+            dissipation=matrices.dot(w, lost) - noise,
         )
 
     def norms(self, values: Array) -> Array:
         """L² norms of the velocity and the head."""
         velocity, _, head = self.fields
-        products = (
-            (self.matrices.mass @ values[self.flow])[velocity],
-            self._head_mass @ values[head],
-        )
         squares = [
-            self.matrices.dot(values[f], p) for f, p in zip((velocity, head), products, strict=True)
+            values[velocity] @ (self.matrices.mass @ values[self.flow])[velocity],
+            values[head] @ (self._head_mass @ values[head]),
         ]
-        return np.sqrt(np.abs(squares))
+        return np.sqrt(np.abs(self.matrices.comm.allreduce(np.array(squares))))
+
+    def unit_norms(self, values: Array) -> Array:
+        return self._unit_norms
 
     def rounding(self, values: Array) -> Array:
-        # In the solver's scaling all unknowns are alike, and share their rounding error.
         if self._solver is None:
             return np.zeros(2)
-        weights, norm = 1 / self._solver.scale, self.matrices.norm
-        sizes = [norm(weights[field]) for field in self.fields[::2]]
-        return _ROUNDING * norm(weights * values[self.flow]) / np.array(sizes) * self.unit_norms
+        # In the solver's scaling all unknowns are alike, and share their rounding error.
+        weights, norm, head = 1 / self._solver.scale, self.matrices.norm, self.fields[2]
+        sizes = np.array([norm(weights[field]) for field in self.fields[::2]])
+        noise = _ROUNDING * norm(weights * values[self.flow]) / sizes
+        if self.datum and not self.forcing.is_steady:
+            # The user's heads are rounded too, and the bed answers each last digit with a flow.
+            digit, g = 2 * math.ulp(self.datum), float(self.model.gravity)
+            conductance = norm(weights[head][self._on_interface]) ** 2 / (g * self._interface_size)
+            noise += digit * np.array([4 * conductance, 4])
+            if self._rounding_drives_flow:
+                noise[0] += 4 * digit * g * norm(weights[self.pressure]) / sizes[0]
+        return noise * self._unit_norms
 
     def energy(self, values: Array) -> float:
         return self.matrices.dot(values[self.flow], self.matrices.mass @ values[self.flow]) / 2
-
-    def check_partitioned(self) -> None:
-        """Refuse a problem whose porous side cannot be solved on its own."""
-        problem = self.problem
-        if not problem._stores_water and not any(b.kind is Head for b in problem._boundaries):
-            raise ValueError(
-                'coupling="partitioned" needs storativity or a Head to fix the level of the head: '
-                'use coupling="coupled"'
-            )
 
     def release(self) -> None:
         """Free the factorisation, which a result does not need."""
@@ -164,10 +210,14 @@ class FlowSystem:
             self._solver.destroy()
             self._solver = None
 
+    def _pinned(self) -> list[int]:
+        """In a closed cavity, one pressure is held, by the first rank that has any."""
+        has_any, comm = self.pressure.stop > self.pressure.start, self.matrices.comm
+        is_first = self.is_floating and comm.allgather(has_any).index(True) == comm.rank
+        return [self.pressure.start] if is_first else []
+
     def _solver_for(self, coupled: bool) -> LinearSolver:
         if self._solver is None or self._solver.coupled != coupled:
             self.release()
-            self._solver = LinearSolver(
-                self.matrices, self.forcing.fixed, coupled, self._options[coupled], self._prefix
-            )
+            self._solver = LinearSolver(self.matrices, self.forcing.fixed, coupled, self._options)
         return self._solver

@@ -6,11 +6,13 @@ from scipy.sparse import csr_array, vstack
 
 from .._model import forms
 from .._model.conditions import Head
-from ..timestepping.paper import Array
-from .forcing import Forcing, owned_nodes
+from ..timestepping.records import Array
+from .forcing import Forcing
 from .matrices import Matrices
+from .nodes import owned_nodes
 
 SOURCE = 0  # the account of the source; each patch has the account of its tag
+TERMS = -1  # that of the user's terms, if there are any
 
 
 class Accounts:
@@ -20,36 +22,45 @@ class Accounts:
     so the accounts balance as exactly as the system is solved.
     """
 
-    def __init__(self, matrices: Matrices, forcing: Forcing) -> None:
-        problem = matrices.problem
-        patches, (velocity, _, head) = problem.domain._layout.patches, matrices.fields
+    def __init__(self, matrices: Matrices, forcing: Forcing, datum: float) -> None:
+        model = matrices.model
+        patches, (velocity, _, head) = model.layout.patches, matrices.fields
         self._matrices, self._loads = matrices, forcing.loads
-        self._gravity = float(problem._gravity)
-        self.size = len(patches) + 1
+        self._gravity = float(model.gravity)
+        self.size = len(patches) + 1 + (matrices.terms is not None)
 
         def row(field: slice, values: Array) -> csr_array:
             return csr_array(np.pad(values, (field.start, matrices.size - field.stop))[None])
 
         of_state, of_residual = ([csr_array((1, matrices.size))] * self.size for _ in range(2))
-        for patch in problem.domain._patches("fluid", "interface"):
-            weights = fd.assemble(forms.outflow(problem, (patch.tag,))).dat.data_ro
+        for patch in model.layout.patches_on("fluid", "interface"):
+            weights = fd.assemble(forms.outflow(model, (patch.tag,))).dat.data_ro
             of_state[patch.tag] = row(velocity, weights.ravel())
-        heads = [boundary.patch.tag for boundary in problem._boundaries if boundary.kind is Head]
+        outer = [of_state[patch.tag] for patch in model.layout.patches_on("fluid")]
+        self.outflow_weights = sum(outer, csr_array((1, matrices.size))).toarray()[0]
+        """Their product with a state is the flow out through the fluid's outer boundary."""
+        # Still water at a head of 1 / g, as a test function, adds up the equations of mass.
+        ones, self._added_at_datum = matrices.unit_level / self._gravity, 0.0
+        if (terms := matrices.terms) is not None:
+            adding = terms.vector(ones)
+            terms.mat.multTranspose(terms.vector(-ones), adding)
+            of_state[TERMS] = row(slice(0, matrices.size), adding.array_r)
+            self._added_at_datum = -datum * float(ones @ matrices.terms_at_unit_level)
+        heads = [tag for boundary in model.boundaries_of(Head) for tag in boundary.tags]
         touches = np.zeros((len(heads), head.stop - head.start), dtype=bool)
         for touched, tag in zip(touches, heads, strict=True):
-            touched[owned_nodes(problem.space[2], [tag])] = True
+            touched[owned_nodes(model.space[2], [tag])] = True
         sharing = np.maximum(touches.sum(axis=0), 1)  # a node on two patches counts half for each
         for touched, tag in zip(touches, heads, strict=True):
             of_residual[tag] = row(head, touched / (-self._gravity * sharing))
         self._of_state, self._of_residual = vstack(of_state), vstack(of_residual)
 
-        ones = np.zeros(matrices.size)
-        ones[head] = 1
-        self._capacity = (matrices.mass @ ones) / self._gravity
+        self._capacity = matrices.mass @ ones
 
     def given(self, loads: list[Array]) -> Array:
         """The rates that the data prescribe."""
         rates = np.zeros(self.size)
+        rates[TERMS] = self._added_at_datum
         for term, vector in zip(self._loads, loads, strict=True):
             if term.field == 2:
                 total = vector.sum() / self._gravity

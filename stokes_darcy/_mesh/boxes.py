@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._support import checks
+from .._support.errors import warn
 from .tagged import Group, Indices, TaggedMesh, facets_of
 
 MAX_CELLS = 50_000_000
@@ -35,6 +36,12 @@ def mesh_boxes(fluid: Any, porous: Any, n: float) -> TaggedMesh:
             [int(np.abs(axis - end).argmin()) for end in pair]
             for axis, pair in zip(axes, box, strict=True)
         ]
+        if (across := min(high - low for low, high in ends)) <= 2:
+            enough = 8 / np.ptp(box, axis=1).min()
+            warn(
+                f"the {side} box is only {across} cell{'s' * (across > 1)} across, too few for an "
+                f"accurate flow. n counts cells per unit length: n = {enough:.3g} would give 8"
+            )
         lowest = grid[tuple(slice(*pair) for pair in ends)].ravel()
         cells = (lowest[:, None, None] + paths).reshape(-1, dim + 1)
         regions.append(Group(len(regions) + 1, side, cells))
@@ -63,16 +70,21 @@ def _check_contact(fluid: np.ndarray, porous: np.ndarray) -> None:
     if fluid.shape != porous.shape:
         raise ValueError("the fluid and porous boxes must have the same number of axes")
     common = np.minimum(fluid[:, 1], porous[:, 1]) - np.maximum(fluid[:, 0], porous[:, 0])
-    rounding = 1e-12 * np.ptp(np.hstack([fluid, porous]), axis=1)
+    rounding = np.array([_rounding(row) for row in np.hstack([fluid, porous])])
     if (common > rounding).all():
         raise ValueError("the fluid and porous boxes overlap: let one end where the other begins")
     if (common < -rounding).any() or (common <= rounding).sum() > 1:
         raise ValueError("the fluid and porous boxes do not touch: they must share part of a face")
 
 
+def _rounding(ends: np.ndarray) -> float:
+    """Ends that are nearer than this are one. In map coordinates, the offset decides."""
+    return float(1e-12 * np.ptp(ends) + 4 * np.spacing(np.abs(ends).max()))
+
+
 def _grid_lines(ends: np.ndarray, n: float) -> list[np.ndarray]:
     """Lines through every box end, about 1/n apart."""
-    breaks = [row[np.append(True, np.diff(row) > 1e-12 * np.ptp(row))] for row in np.sort(ends)]
+    breaks = [row[np.append(True, np.diff(row) > _rounding(row))] for row in np.sort(ends)]
     counts = [np.maximum(1, np.round(np.diff(row) * n)) for row in breaks]
     cells = math.factorial(len(ends)) * math.prod(float(count.sum()) for count in counts)
     if cells > MAX_CELLS:

@@ -1,5 +1,6 @@
 """The two regions, their interface and their named boundaries."""
 
+import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -8,11 +9,11 @@ from typing import Any
 import firedrake as fd
 
 from .._support import checks
-from .._support.parallel import on_root
+from .._support.parallel import anywhere, on_root
 from . import tagged
 from .boxes import mesh_boxes
 from .drawing import draw
-from .layout import SIDES, Patch, Region, find, lay_out, unknown
+from .layout import SIDES, Layout, Patch, find, lay_out, unknown
 from .msh import read_msh
 from .tagged import Key, TaggedMesh
 
@@ -20,7 +21,7 @@ Keys = Key | Sequence[Key]
 Box = Sequence[Sequence[float]]
 
 
-class Domain:
+class Domain(checks.Sealed):
     """A mesh of a fluid side and a porous side, which meet at an interface.
 
     Parameters
@@ -63,33 +64,29 @@ class Domain:
         right along x, bottom and top along the last axis, front and back along y in 3D.
         At most 50 million cells.
         """
-        return cls._from_source(lambda: mesh_boxes(fluid, porous, n), "fluid", "porous", comm)
+        return domain_from(lambda: mesh_boxes(fluid, porous, n), "fluid", "porous", comm, cls)
 
     @classmethod
     def from_gmsh(
         cls, path: str | PathLike[str], fluid: Keys, porous: Keys, *, comm: Any = fd.COMM_WORLD
     ) -> "Domain":
-        """A Gmsh mesh of format 2.2 or 4.1, with regions given by physical name or number."""
-        return cls._from_source(lambda: read_msh(Path(path).expanduser()), fluid, porous, comm)
-
-    @classmethod
-    def _from_source(
-        cls, read: Callable[[], Any], fluid: Keys, porous: Keys, comm: Any
-    ) -> "Domain":
-        domain = cls.__new__(cls)
-        domain._build(read, fluid, porous, comm)
-        return domain
+        """A Gmsh mesh of format 2 or 4, with regions given by physical name or number."""
+        return domain_from(lambda: read_msh(Path(path).expanduser()), fluid, porous, comm, cls)
 
     def _build(self, read: Callable[[], Any], fluid: Keys, porous: Keys, comm: Any) -> None:
         laid_out = on_root(comm, lambda: lay_out(read(), fluid, porous), share=False)
         self._layout = on_root(comm, lambda: laid_out[0])
         self._arrays: TaggedMesh | None = laid_out[1] if comm.rank == 0 else None
         self.comm, self.dim, self.bounds = comm, self._layout.dim, self._layout.bounds
-        numbers = {side: [region.number for region in self._regions(side)] for side in SIDES}
+        numbers = {
+            side: [region.number for region in self._layout.regions_on(side)] for side in SIDES
+        }
         self.mesh = tagged.to_firedrake(self._arrays, numbers["fluid"], self.dim, comm)
         self.fluid_mesh, self.porous_mesh = (
             fd.Submesh(self.mesh, self.dim, numbers[side], name=side) for side in SIDES
         )
+        self._built_as = self._digests()
+        self._seal()
 
     @property
     def regions(self) -> dict[Key, str]:
@@ -100,16 +97,46 @@ class Domain:
     def boundaries(self) -> dict[Key, tuple[str, ...]]:
         """The sides on which each tagged boundary lies: fluid, porous, interface or interior."""
         return {
-            part.key: tuple(dict.fromkeys(patch.side for patch in self._patches_of(part.number)))
+            part.key: tuple(
+                dict.fromkeys(patch.side for patch in self._layout.patches_of(part.number))
+            )
             for part in self._layout.boundaries
         }
 
     @property
     def interface(self) -> Any:
         """The UFL measure on Γ, for integrands from both sides."""
-        tags = tuple(patch.tag for patch in self._patches("interface"))
-        porous = fd.Measure("ds", self.porous_mesh)
-        return fd.Measure("ds", self.fluid_mesh, intersect_measures=(porous,))(tags)
+        return self._on_interface(patch.tag for patch in self._layout.patches_on("interface"))
+
+    def dx(self, region: Key) -> Any:
+        """The UFL measure on a region, by its name or number, or on ``"fluid"`` or ``"porous"``."""
+        regions = self._layout.regions
+        if (found := find(region, regions)) is not None:
+            return fd.dx(found.number, domain=mesh_of(self, found.side))
+        if region not in SIDES:
+            raise unknown("region", region, regions)
+        return fd.dx(domain=mesh_of(self, str(region)))
+
+    def ds(self, boundary: Key, side: str | None = None) -> Any:
+        """The UFL measure on a boundary, by its name or number.
+
+        A region, ``"fluid"`` or ``"porous"`` stands for all of its outer boundary. A boundary
+        that lies on both sides needs `side`, since a measure belongs to the mesh of one.
+        """
+        checks.choice("side", side, [None, *SIDES])
+        patches = self._layout.select(boundary)[1]
+        sides = {patch.side for patch in patches}
+        if "interior" in sides or not sides:
+            raise ValueError(f"{boundary!r} is not on the outer boundary or on Γ, so it has no ds")
+        if sides == {"interface"} and side is None:
+            return self._on_interface(patch.tag for patch in patches)
+        if side is None and sides.issuperset(SIDES):
+            raise ValueError(f'{boundary!r} lies on both sides: give side="fluid" or "porous"')
+        side = side or sides.intersection(SIDES).pop()
+        tags = tuple(PatchTag(p.tag) for p in patches if p.side in (side, "interface"))
+        if not tags:
+            raise ValueError(f"no part of {boundary!r} is on the {side} side")
+        return fd.ds(tags, domain=mesh_of(self, side))
 
     def plot(self, axes: Any = None) -> Any:
         """Draw the mesh with its regions and tags, and return the axes (on rank 0)."""
@@ -131,30 +158,55 @@ class Domain:
         lines = [f"Domain in {self.dim}D", "regions"]
         lines += [row(label(r), [r.side], r.cells, "cells", r.size) for r in layout.regions]
         lines += ["boundaries"]
-        lines += [facet_row(label(b), self._patches_of(b.number)) for b in layout.boundaries]
-        if untagged := [p for p in self._patches(*SIDES) if not p.boundaries]:
+        lines += [facet_row(label(b), self._layout.patches_of(b.number)) for b in layout.boundaries]
+        if untagged := [p for p in self._layout.patches_on(*SIDES) if not p.boundaries]:
             lines.append(facet_row("(untagged)", untagged))
-        return "\n".join([*lines, facet_row("Γ", self._patches("interface"))])
+        return "\n".join([*lines, facet_row("Γ", self._layout.patches_on("interface"))])
 
-    def _mesh(self, side: str) -> Any:
-        return self.fluid_mesh if side == "fluid" else self.porous_mesh
+    def _digests(self) -> list[int]:
+        meshes = self.mesh, self.fluid_mesh, self.porous_mesh
+        return [zlib.crc32(mesh.coordinates.dat.data_ro.tobytes()) for mesh in meshes]
 
-    def _regions(self, side: str) -> list[Region]:
-        return [region for region in self._layout.regions if region.side == side]
+    def _on_interface(self, tags: Iterable[int]) -> Any:
+        porous = fd.Measure("ds", self.porous_mesh)
+        measure = fd.Measure("ds", self.fluid_mesh, intersect_measures=(porous,))
+        return measure(tuple(map(PatchTag, tags)))
 
-    def _patches(self, *sides: str) -> list[Patch]:
-        return [patch for patch in self._layout.patches if patch.side in sides]
 
-    def _patches_of(self, boundary: int) -> list[Patch]:
-        return [patch for patch in self._layout.patches if boundary in patch.boundaries]
+class PatchTag(int):
+    """The number of a patch, as against a number that the user typed."""
 
-    def _select(self, key: Key) -> tuple[int, list[Patch]]:
-        """The patches that a key stands for, and its rank: a boundary 0, a region 1, a side 2."""
-        layout = self._layout
-        if (boundary := find(key, layout.boundaries)) is not None:
-            return 0, self._patches_of(boundary.number)
-        if (region := find(key, layout.regions)) is not None:
-            return 1, [p for p in self._patches(region.side) if p.region == region.number]
-        if key in SIDES:
-            return 2, self._patches(str(key))
-        raise unknown("boundary", key, [*layout.boundaries, *layout.regions])
+
+def domain_from(
+    read: Callable[[], Any], fluid: Keys, porous: Keys, comm: Any, kind: type[Domain] = Domain
+) -> Domain:
+    """The domain of the `TaggedMesh` that `read` gives on rank 0."""
+    domain = kind.__new__(kind)
+    domain._build(read, fluid, porous, comm)
+    return domain
+
+
+def layout_of(domain: Domain) -> Layout:
+    return domain._layout
+
+
+def arrays_of(domain: Domain) -> TaggedMesh | None:
+    """The whole mesh, on rank 0."""
+    return domain._arrays
+
+
+def mesh_of(domain: Domain, side: str) -> Any:
+    return domain.fluid_mesh if side == "fluid" else domain.porous_mesh
+
+
+def check_unmoved(domain: Domain) -> None:
+    """Each side has its own copy of the coordinates, so moving the whole mesh would do nothing."""
+    whole, *sides = (
+        anywhere(domain.comm, now != then)
+        for now, then in zip(domain._digests(), domain._built_as, strict=True)
+    )
+    if (whole or any(sides)) and not all(sides):
+        raise ValueError(
+            "the domain's coordinates have been changed in only some of its meshes. Change those "
+            "of domain.mesh, then make a new domain from it: Domain(domain.mesh, fluid, porous)"
+        )

@@ -1,6 +1,7 @@
 """Cutting a tagged mesh into a fluid side and a porous side, and refusing one that cannot be."""
 
 import difflib
+import math
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -12,10 +13,15 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from .._support.errors import warn
 from .tagged import Group, Indices, Key, TaggedMesh, facets_of, number_simplices, sizes_of
 
 SIDES = ("fluid", "porous")
 _FRAGMENT = "Join them before meshing, with BooleanFragments or Coherence in Gmsh"
+_SAVE_ALL = (
+    "No cell has a physical group. Gmsh drops the groups of a file in format 2 that is saved with "
+    "Mesh.SaveAll: switch that off, or use format 4.1"
+)
 
 
 @dataclass(frozen=True)
@@ -57,6 +63,31 @@ class Layout:
     regions: list[Region]
     boundaries: list[Part]
     patches: list[Patch]
+    thinnest: float  # the least height of a cell
+
+    @property
+    def rounding(self) -> float:
+        """The rounding error of a coordinate."""
+        return float(np.spacing(np.abs(self.bounds).max()))
+
+    def regions_on(self, side: str) -> list[Region]:
+        return [region for region in self.regions if region.side == side]
+
+    def patches_on(self, *sides: str) -> list[Patch]:
+        return [patch for patch in self.patches if patch.side in sides]
+
+    def patches_of(self, boundary: int) -> list[Patch]:
+        return [patch for patch in self.patches if boundary in patch.boundaries]
+
+    def select(self, key: Key) -> tuple[int, list[Patch]]:
+        """The patches that a key stands for, and its rank: a boundary 0, a region 1, a side 2."""
+        if (boundary := find(key, self.boundaries)) is not None:
+            return 0, self.patches_of(boundary.number)
+        if (region := find(key, self.regions)) is not None:
+            return 1, [p for p in self.patches_on(region.side) if p.region == region.number]
+        if key in SIDES:
+            return 2, self.patches_on(str(key))
+        raise unknown("boundary", key, [*self.boundaries, *self.regions])
 
 
 Named = TypeVar("Named", Group, Part, Region)
@@ -65,7 +96,7 @@ Named = TypeVar("Named", Group, Part, Region)
 def find(key: Any, parts: Sequence[Named]) -> Named | None:
     """The part with this name or number. An accent matches however it is encoded."""
     for part in parts:
-        if isinstance(key, Integral) and key == part.number:
+        if isinstance(key, Integral) and not isinstance(key, bool) and key == part.number:
             return part
         if isinstance(key, str) and part.name and _plain(key) == _plain(part.name):
             return part
@@ -77,6 +108,8 @@ def unknown(what: str, key: Any, parts: Iterable[Group | Part]) -> ValueError:
     known = ", ".join(f"{p.name!r} ({p.number})" if p.name else str(p.number) for p in listed)
     close = difflib.get_close_matches(str(key), [p.name for p in listed if p.name], n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
+    if [part.number for part in listed] == [0]:
+        hint = f" {_SAVE_ALL}."
     return ValueError(
         f"unknown {what} {key!r}.{hint} Known: {known or 'none; add physical groups'}"
     )
@@ -108,12 +141,29 @@ def lay_out(source: TaggedMesh, fluid: Any, porous: Any) -> tuple[Layout, Tagged
     seen_from = np.zeros(count, dtype=int)
     seen_from[numbers] = np.arange(len(numbers))
     seen_from[numbers[is_porous[owner]]] = np.flatnonzero(is_porous[owner])
-    _check_conforming(vertices, cells, is_porous, seen_from[outer], neighbours)
-    if not interface.any():
-        raise ValueError(f"the fluid and porous regions do not touch. {_FRAGMENT}")
-
+    if (neighbours > 2).any():
+        raise ValueError(f"the regions overlap: a facet has more than two cells. {_FRAGMENT}")
     links = (np.ones(len(numbers)), (owner, owner[seen_from[numbers]]))
     _, piece = connected_components(coo_array(links, shape=(len(cells),) * 2), directed=False)
+
+    regions, region_groups = [], []
+    for group in source.regions:
+        if (inside := cell_region == group.number).any():
+            size = float(volumes[inside].sum())
+            regions.append(
+                Region(group.number, group.name, sides[group.number], int(inside.sum()), size)
+            )
+            region_groups.append(Group(group.number, group.name, cells[inside]))
+    bodies = np.column_stack([cell_region, piece])
+    _check_conforming(vertices, cells, seen_from[outer], bodies, regions)
+    if not interface.any():
+        raise ValueError(f"the fluid and porous regions do not touch. {_FRAGMENT}")
+    for group, members in zip(source.boundaries, tagged, strict=True):
+        if stray := int((neighbours[members] == 0).sum()):
+            warn(
+                f"{stray} of the {len(members)} facets of boundary {group.key!r} match no cell, "
+                "and are ignored. Build the boundary from the same curves or surfaces as the cells"
+            )
 
     in_group = [np.isin(np.arange(count), members) & (neighbours > 0) for members in tagged]
     marked = np.flatnonzero(np.any([outer, interface, *in_group], axis=0))
@@ -131,20 +181,15 @@ def lay_out(source: TaggedMesh, fluid: Any, porous: Any) -> tuple[Layout, Tagged
         patches.append(Patch(index + 1, side_name, region, names, part, len(members), size))
         patch_groups.append(Group(index + 1, None, members))
 
-    regions, region_groups = [], []
-    for group in source.regions:
-        if (inside := cell_region == group.number).any():
-            size = float(volumes[inside].sum())
-            regions.append(
-                Region(group.number, group.name, sides[group.number], int(inside.sum()), size)
-            )
-            region_groups.append(Group(group.number, group.name, cells[inside]))
     present = {number for patch in patches for number in patch.boundaries}
     boundaries = [Part(g.number, g.name) for g in source.boundaries if g.number in present]
 
     mesh = _without_unused_vertices(TaggedMesh(vertices, cells, region_groups, patch_groups))
     bounds = np.column_stack([mesh.vertices.min(axis=0), mesh.vertices.max(axis=0)]).tolist()
-    return Layout(vertices.shape[1], bounds, regions, boundaries, patches), mesh
+    dim, corners = vertices.shape[1], vertices[cells]
+    widths = np.linalg.norm(np.ptp(corners, axis=1), axis=1)
+    thinnest = float((volumes * math.factorial(dim) / widths ** (dim - 1)).min())
+    return Layout(dim, bounds, regions, boundaries, patches, thinnest), mesh
 
 
 def _sides_of_regions(regions: list[Group], fluid: Any, porous: Any) -> dict[int, str]:
@@ -180,40 +225,55 @@ def _cells_by_region(source: TaggedMesh, sides: dict[int, str]) -> tuple[Indices
             region[inside] = group.number
     if (left_out := region < 0).any():
         unused = ", ".join(repr(group.key) for group, inside in groups if left_out[inside].any())
-        remedy = f"Add {unused} to one of them" if unused else "Put them in a physical group"
+        remedy = "Put them in a physical group, or switch off Mesh.SaveAll, which saves them"
+        remedy = f"Add {unused} to one of them" if unused not in ("", "0") else remedy
         raise ValueError(f"{left_out.sum()} cells are in neither region, fluid or porous. {remedy}")
     first = np.sort(np.unique(numbers, return_index=True)[1])
     return source.cells[first], region[numbers[first]]
 
 
 def _check_conforming(
-    vertices: np.ndarray, cells: Indices, is_porous: np.ndarray, outer: Indices, neighbours: Indices
+    vertices: np.ndarray, cells: Indices, outer: Indices, bodies: Indices, regions: list[Region]
 ) -> None:
-    """Refuse a mesh in which a facet that looks like outer boundary has a cell behind it."""
-    if (neighbours > 2).any():
-        raise ValueError(f"the regions overlap: a facet has more than two cells. {_FRAGMENT}")
+    """Look behind each facet that seems to be outer boundary, for a cell of another body.
+
+    `bodies` has each cell's region and connected piece. A slit within one body is a thin wall,
+    and is taken as meant.
+    """
     cell, opposite = np.divmod(outer, cells.shape[1])
     corners = vertices[cells[cell]]
     apex = corners[np.arange(len(cell)), opposite]
     middle = (corners.sum(axis=1) - apex) / vertices.shape[1]
     behind = middle + 1e-3 * (middle - apex)
-    # Only the other side is searched: a slit within one side may be meant, as a thin wall.
-    wrong, overlap = np.zeros(len(cell), dtype=bool), False
-    for side in (False, True):
-        ours, theirs = is_porous[cell] == side, vertices[cells[is_porous != side]]
-        wrong[ours] = _inside(behind[ours], theirs)
-        if wrong[ours].any():
-            overlap |= bool(_inside(corners[ours & wrong].mean(axis=1), theirs).any())
-    if wrong.any():
-        fault = "overlap" if overlap else "do not share their nodes on the interface"
-        where = ", ".join(f"{value:.6g}" for value in middle[wrong][0])
-        raise ValueError(f"the fluid and porous regions {fault}, near ({where}). {_FRAGMENT}")
+    by_number, walls = {region.number: region for region in regions}, {}
+    for body in np.unique(bodies @ [len(cells), 1]):
+        members = bodies @ [len(cells), 1] == body
+        theirs, other = vertices[cells[members]], by_number[body // len(cells)]
+        near = (behind >= theirs.min(axis=(0, 1))) & (behind <= theirs.max(axis=(0, 1)))
+        facets = np.flatnonzero(near.all(axis=1) & ~members[cell])
+        facets = facets[_inside(behind[facets], theirs)]
+        for number in np.unique(bodies[cell[facets], 0]):
+            ours, found = by_number[number], facets[bodies[cell[facets], 0] == number]
+            where = ", ".join(f"{value:.9g}" for value in middle[found[0]])
+            overlap = _inside(corners[found].mean(axis=1), theirs).any()
+            if ours.side != other.side:
+                fault = "overlap" if overlap else "do not share their nodes on the interface"
+                raise ValueError(
+                    f"the fluid and porous regions {fault}, near ({where}). {_FRAGMENT}"
+                )
+            pair = " and ".join(sorted({repr(ours.key), repr(other.key)}))
+            walls[pair] = (
+                f"cells of {pair} {'overlap' if overlap else 'touch'} near ({where}) without "
+                f"sharing nodes, so a wall lies between them. If that is not meant: {_FRAGMENT}"
+            )
+    for message in walls.values():
+        warn(message)
 
 
 def _inside(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
     """Which points lie in one of the cells nearest to them."""
     found = np.zeros(len(points), dtype=bool)
-    if not len(corners):
+    if not len(points):
         return found
     ranks = range(1, min(16, len(corners)) + 1)
     for near in KDTree(corners.mean(axis=1)).query(points, k=list(ranks))[1].T:

@@ -1,47 +1,54 @@
-"""Reading a Gmsh file, with Gmsh's own reader."""
+"""Reading a Gmsh file."""
 
 import codecs
 import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .._support.errors import warn
+from .msh2 import UNTAGGED, Listing, read_format_2
 from .tagged import Group, Indices, TaggedMesh
 
 _EXPORT = "Export it again with `gmsh model.geo -2 -order 1 -format msh41` (-3 for a volume)"
-_SIMPLEX_TYPES = {1: 1, 2: 2, 3: 4}  # Gmsh's number for the first-order simplex, by dimension
 
 
 def read_msh(path: Path) -> TaggedMesh:
     if not path.is_file():
         raise FileNotFoundError(f"there is no mesh file {path}. Check the path")
+    version, content = _checked_content(path)
     with tempfile.TemporaryDirectory() as folder, _scratch_model() as gmsh:
         # Gmsh goes by the file's ending, and runs what it does not recognise as a script.
-        copy = Path(folder) / "mesh.msh"
-        copy.write_bytes(_checked_content(path))
+        copy, describe = Path(folder) / "mesh.msh", gmsh.model.mesh.getElementProperties
         try:
-            gmsh.merge(str(copy))
+            if version < 3:
+                listing = read_format_2(content, cache(lambda kind: describe(kind)[3]))
+            else:
+                copy.write_bytes(content)
+                gmsh.merge(str(copy))
+                listing = _listing(gmsh.model)
         except Exception as error:  # Gmsh raises nothing narrower
             cause = str(error).replace(str(copy), str(path))
-            raise ValueError(f"Gmsh cannot read {path}: {cause}. {_EXPORT}") from None
-        return _tagged_mesh(gmsh.model, path)
+            raise ValueError(f"cannot read {path}: {cause}. {_EXPORT}") from None
+        return _tagged_mesh(listing, describe, path)
 
 
-def _checked_content(path: Path) -> bytes:
+def _checked_content(path: Path) -> tuple[float, bytes]:
     content = path.read_bytes()
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         content = content.decode("utf-16", errors="replace").encode()
     content = content.removeprefix(codecs.BOM_UTF8).lstrip()
-    header = re.match(rb"\$MeshFormat\s+(\S+)\s+([01])\s", content)
+    content = re.sub(rb"\A\$Comments.*?\$EndComments\s*", b"", content, flags=re.DOTALL)
+    header = re.match(rb"\$MeshFormat\s+(\d+\.?\d*)\s+([01])\s", content)
     if not header:
         raise ValueError(f"{path} is not a Gmsh mesh: it must begin with $MeshFormat. {_EXPORT}")
-    if header[1] not in (b"2.2", b"4.1"):
-        version = header[1].decode(errors="replace")
-        raise ValueError(f"{path} has format {version}; 2.2 and 4.1 are supported. {_EXPORT}")
+    if (version := float(header[1])) not in (2.0, 2.1, 2.2, 4.0, 4.1):
+        raise ValueError(f"{path} has format {version}; 2.0 to 2.2, 4.0 and 4.1 open. {_EXPORT}")
     if b"$EndElements" not in content:
         raise ValueError(f"{path} is cut short: its list of elements does not end. {_EXPORT}")
     if header[2] == b"0":
@@ -53,7 +60,7 @@ def _checked_content(path: Path) -> bytes:
         except UnicodeDecodeError:
             # Windows' Western code page. A wrong guess shows in the list of known names.
             content = content.replace(names[0], names[0].decode("cp1252", "replace").encode(), 1)
-    return content
+    return version, content
 
 
 @contextmanager
@@ -77,45 +84,63 @@ def _scratch_model() -> Iterator[Any]:
             gmsh.finalize()
 
 
-def _tagged_mesh(model: Any, path: Path) -> TaggedMesh:
-    dim = next((d for d in (3, 2) if len(model.mesh.getElementTypes(d))), None)
-    if dim is None:
+def _listing(model: Any) -> Listing:
+    """What Gmsh has read from a file of format 4, where groups belong to entities."""
+    tags, coordinates, _ = model.mesh.getNodes()
+    blocks, names = [], {}
+    for dim, entity in model.getEntities():
+        for kind, members, nodes in zip(*model.mesh.getElements(dim, entity), strict=True):
+            for number in list(model.getPhysicalGroupsForEntity(dim, entity)) or [UNTAGGED]:
+                blocks.append((kind, int(number), nodes.reshape(len(members), -1)))
+    for dim, number in model.getPhysicalGroups():
+        names[dim, number] = model.getPhysicalName(dim, number)
+    return Listing(tags, coordinates.reshape(-1, 3), blocks, names)
+
+
+def _tagged_mesh(listing: Listing, describe: Any, path: Path) -> TaggedMesh:
+    kinds = {kind: describe(kind) for kind, _, _ in listing.blocks}  # name, dimension, order, ...
+    dim = max((kind[1] for kind in kinds.values()), default=0)
+    if dim < 2:
         raise ValueError(
             f"{path} has no triangles or tetrahedra. Put each region in a physical group. {_EXPORT}"
         )
-    for kind in model.mesh.getElementTypes(dim):
-        if kind != _SIMPLEX_TYPES[dim]:
+    for name, d, *_, corners in kinds.values():
+        if d == dim and corners != dim + 1:
             raise ValueError(
-                f"{path} has elements of type {model.mesh.getElementProperties(kind)[0]!r}; only "
-                f"first-order triangles and tetrahedra are supported, without Recombine. {_EXPORT}"
+                f"{path} has elements of type {name!r}; only triangles and tetrahedra are "
+                f"supported, without Recombine. {_EXPORT}"
             )
-    tags, coordinates, _ = model.mesh.getNodes()
-    order = np.argsort(tags)
-    tags, vertices = tags[order], coordinates.reshape(-1, 3)[order]
+    if (order := max(kind[2] for kind in kinds.values())) > 1:
+        warn(f"{path} has elements of order {order}: they are straightened, to their corners")
+    by_tag = np.argsort(listing.tags)
+    tags, vertices = listing.tags[by_tag].astype(np.int64), listing.coordinates[by_tag]
     if not np.isfinite(vertices).all():
         raise ValueError(f"{path} has coordinates that are not finite. {_EXPORT}")
 
-    def simplices(d: int, entity: int = -1) -> Indices:
-        nodes = model.mesh.getElementsByType(_SIMPLEX_TYPES[d], entity)[1]
-        return np.searchsorted(tags, nodes).reshape(-1, d + 1)
-
     def groups(d: int) -> list[Group]:
-        return [
-            Group(
-                number,
-                model.getPhysicalName(d, number).strip() or None,
-                np.concatenate(
-                    [simplices(d, e) for e in model.getEntitiesForPhysicalGroup(d, number)]
-                ),
-            )
-            for _, number in model.getPhysicalGroups(d)
-        ]
+        members: dict[int, list[Indices]] = {}
+        for kind, number, nodes in listing.blocks:
+            if kinds[kind][1] == d and kinds[kind][-1] == d + 1:
+                corners = nodes[:, : d + 1].astype(np.int64)
+                if not np.isin(corners, tags).all():
+                    raise ValueError(f"{path} has elements whose nodes are not listed. {_EXPORT}")
+                members.setdefault(number, []).append(np.searchsorted(tags, corners))
+        names = {n: listing.names.get((d, n), "").strip() or None for n in members}
+        return [Group(n, names[n], np.concatenate(members[n])) for n in sorted(members)]
 
-    cells = simplices(dim)
-    extent = np.ptp(vertices[cells.ravel()], axis=0)
-    if dim == 2 and extent[2] > 1e-10 * extent.max():
-        raise ValueError(
-            f"{path} is a surface that is not in a plane z = constant. Draw a 2D model in x and y; "
-            f"for a 3D model, put the volumes in physical groups. {_EXPORT}"
-        )
-    return TaggedMesh(vertices[:, :dim], cells, groups(dim), groups(dim - 1))
+    regions = groups(dim)
+    cells = np.concatenate([group.members for group in regions])
+    # Among facets, format 2 writes 0 for those in no group.
+    boundaries = [group for group in groups(dim - 1) if group.number > 0 or group.name]
+    regions = [group for group in regions if group.number != UNTAGGED]
+    if dim == 2:
+        used = vertices[np.unique(cells)]
+        extent = np.ptp(used, axis=0)
+        flat = extent <= 1e-10 * extent.max() + 4 * np.spacing(np.abs(used).max(axis=0))
+        if not flat.any():
+            raise ValueError(
+                f"{path} is a surface that is not in a plane of constant x, y or z. For a 3D "
+                f"model, put the volumes in physical groups. {_EXPORT}"
+            )
+        vertices = np.delete(vertices, np.flatnonzero(flat)[-1], axis=1)
+    return TaggedMesh(vertices, cells, regions, boundaries)

@@ -14,7 +14,7 @@ def balanced(
 ) -> list[NDArray[np.integer]] | None:
     """The cells of each rank, or None if a side is too small to be worth dividing."""
     sides = np.flatnonzero(in_fluid), np.flatnonzero(~in_fluid)
-    if ranks == 1 or min(map(len, sides)) < _FEWEST_CELLS_PER_RANK * ranks:
+    if min(map(len, sides)) < _FEWEST_CELLS_PER_RANK * ranks:
         return None
     fluid, porous = (_bisect(centres, cells, ranks) for cells in sides)
     return [np.sort(np.concatenate(pair)) for pair in zip(fluid, porous, strict=True)]

@@ -5,9 +5,9 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.mesh import plex_from_cell_list
 from numpy.typing import NDArray
 
+from .._support.internals import new_plex
 from .partition import balanced
 
 Indices = NDArray[np.integer]
@@ -64,9 +64,9 @@ def to_firedrake(tagged: TaggedMesh | None, fluid: list[int], dim: int, comm: An
     """Distribute the mesh that rank 0 holds. No cell or facet may be in two groups."""
     shares = None
     if tagged is None:
-        plex = plex_from_cell_list(dim, None, None, comm)
+        plex = new_plex(dim, None, None, comm)
     else:
-        plex = plex_from_cell_list(dim, tagged.cells, tagged.vertices, comm)
+        plex = new_plex(dim, tagged.cells, tagged.vertices, comm)
     plex.createLabel("Cell Sets")
     plex.createLabel("Face Sets")
     if tagged is not None:
@@ -81,7 +81,8 @@ def to_firedrake(tagged: TaggedMesh | None, fluid: list[int], dim: int, comm: An
         for group in tagged.boundaries:
             for facet in (group.members + first_vertex).tolist():
                 plex.setLabelValue("Face Sets", plex.getFullJoin(facet)[0], group.number)
-        shares = balanced(tagged.vertices[tagged.cells].mean(axis=1), in_fluid, comm.size)
+        if comm.size > 1:
+            shares = balanced(tagged.vertices[tagged.cells].mean(axis=1), in_fluid, comm.size)
     # Interface terms need this overlap under MPI.
     parameters: dict[str, Any] = {"overlap_type": (fd.DistributedMeshOverlapType.RIDGE, 1)}
     if comm.bcast(shares is not None):

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
-from .._mesh.domain import Domain
-from .._mesh.layout import SIDES, Patch
+from .._mesh.layout import SIDES, Layout, Patch, find
 from .._mesh.tagged import Key
+from .._support.errors import warn
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,7 @@ class Condition:
     side: ClassVar[str]
 
 
+@dataclass(frozen=True)
 class Velocity(Condition):
     """The fluid's velocity on a boundary."""
 
@@ -33,12 +34,14 @@ class Traction(Condition):
     side = "fluid"
 
 
+@dataclass(frozen=True)
 class Head(Condition):
     """The hydraulic head on a porous boundary."""
 
     side = "porous"
 
 
+@dataclass(frozen=True)
 class Flux(Condition):
     """The Darcy flux *out* through a porous boundary, -K∇φ·n. Recharge is negative."""
 
@@ -49,12 +52,17 @@ _FITS = {"fluid": "Velocity or Traction", "porous": "Head or Flux"}
 Assignment = dict[Patch, tuple[Key, Condition]]
 
 
-def assign(domain: Domain, boundaries: Mapping[Key, Any]) -> Assignment:
-    """The condition on each outer patch, in the order given, then the walls that are left."""
+def assign(layout: Layout, boundaries: Mapping[Key, Any]) -> Assignment:
+    """The condition on each outer patch, with walls on those that are left."""
     assigned: Assignment = {}
     ranks: dict[Patch, int] = {}
-    for key in sorted(boundaries, key=lambda key: domain._select(key)[0]):
-        rank, patches = domain._select(key)
+    for key in sorted(boundaries, key=lambda key: layout.select(key)[0]):
+        rank, patches = layout.select(key)
+        if rank == 0 and (region := find(key, layout.regions)) is not None:
+            warn(
+                f"boundaries[{key!r}] is taken as the boundary {key!r}, but a {region.side} region "
+                f"is {key!r} too. Use names, or numbers that differ, to tell them apart"
+            )
         given = boundaries[key]
         for condition in given if isinstance(given, tuple | list) else [given]:
             for patch in _fitting(key, condition, patches):
@@ -65,9 +73,10 @@ def assign(domain: Domain, boundaries: Mapping[Key, Any]) -> Assignment:
                             "to the same facets: keep one"
                         )
                     assigned[patch] = (key, condition)
-    for patch in domain._patches(*SIDES):
-        assigned.setdefault(patch, (patch.side, Velocity() if patch.side == "fluid" else Flux()))
-    return assigned
+    for side, wall in zip(SIDES, (Velocity(), Flux()), strict=True):
+        for patch in layout.patches_on(side):
+            assigned.setdefault(patch, (side, wall))
+    return dict(sorted(assigned.items(), key=lambda item: item[0].tag))
 
 
 def _fitting(key: Key, condition: Any, patches: list[Patch]) -> list[Patch]:

@@ -1,17 +1,23 @@
-"""From what users give (numbers, tuples, functions) to checked UFL on one region."""
+"""From what users give (numbers, tuples, functions) to checked UFL on one side."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from numbers import Real
 from typing import Any, NoReturn
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.interpolation import get_interpolator
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from .._mesh.domain import Domain, layout_of, mesh_of
+from .._mesh.layout import find, unknown
+from .inputs import Inputs
+
 QUADRATURE_DEGREE = 5  # wherever data enter: UFL's own estimate for them is far too high
+Shape = tuple[int, ...]
+_NAMES_OF_TIME = ("t", "time", "_t")
 
 
 class Clock(fd.Constant):
@@ -24,55 +30,171 @@ class Clock(fd.Constant):
         self.__float__()
 
 
+def holds(expression: Any, kind: Any) -> bool:
+    """Whether any terminal of `expression` is of this kind."""
+    return any(isinstance(term, kind) for term in traverse_unique_terminals(expression))
+
+
 def depends_on_time(expression: Any) -> bool:
-    return any(isinstance(term, Clock) for term in traverse_unique_terminals(expression))
+    return holds(expression, Clock)
+
+
+def depends_on_place(expression: Any) -> bool:
+    return holds(expression, (ufl.classes.GeometricQuantity, ufl.Coefficient))
 
 
 def is_zero(expression: Any) -> bool:
     return isinstance(expression, ufl.classes.Zero)
 
 
-def as_expression(name: str, datum: Any, mesh: Any, clock: Clock, *shapes: tuple[int, ...]) -> Any:
-    """`datum` as UFL on `mesh`, with one of `shapes`. A plain 0 fits any shape."""
-    if callable(datum) and not isinstance(datum, ufl.classes.Expr):
-        datum = _call(name, datum, fd.SpatialCoordinate(mesh), clock)
-        if datum is None:
-            raise TypeError(f"{name} returned None: it must return a value")
-    if datum is None or (isinstance(datum, Real) and datum == 0):
-        return ufl.zero(shapes[0])
-    if isinstance(datum, fd.Function) and datum.function_space().mesh().unique() is not mesh:
-        datum = _moved(name, datum, mesh)
+@contextmanager
+def compiling(name: str) -> Iterator[None]:
+    """Name the datum in the errors that UFL and the form compiler raise without a word."""
     try:
-        expression = _to_ufl(datum)
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"{name} must be a number, a tuple, or a function (x, t) that returns UFL: {error}"
+        yield
+    except RecursionError:
+        raise ValueError(
+            f"{name} is nested too deeply to compile, as a long chain of conditionals or sums is. "
+            "Put its values in a Function, or in a Constant that your own loop assigns"
         ) from None
-    if expression.ufl_shape not in shapes:
-        wanted = " or ".join(map(_describe, shapes))
-        raise ValueError(f"{name} must be {wanted}, not {_describe(expression.ufl_shape)}")
-    for term in traverse_unique_terminals(expression):
-        if isinstance(term, fd.Constant | ufl.classes.ScalarValue):
-            values = term.values() if isinstance(term, fd.Constant) else term.value()
-            if not np.isfinite(values).all():
-                raise ValueError(f"{name} must be finite")
-    if any(other is not mesh for other in ufl.domain.extract_domains(expression)):
-        raise ValueError(f"{name} lives on another mesh: give a function (x, t), and use its x")
-    return expression
+    except (AssertionError, NotImplementedError) as error:
+        raise ValueError(
+            f"Firedrake cannot evaluate {name} ({error!r}). Write it with simpler operations, or "
+            "interpolate it into a Function first"
+        ) from error
 
 
-def kept_interpolation(expression: Any, space: Any, **options: Any) -> Callable[[], Any]:
-    """A call that interpolates afresh into one Function, with none of `assemble`'s overhead."""
-    interpolator = get_interpolator(fd.interpolate(expression, space, **options))
-    return interpolator._get_callable(fd.Function(space))
+class Reader:
+    """Reads the data of one problem."""
+
+    def __init__(self, domain: Domain) -> None:
+        self.domain, self.inputs, self.clock = domain, Inputs(domain.comm), Clock(0.0)
+        self.time = self.clock
+        """What functions are given as t."""
+        self._indicators: dict[int, Any] = {}
+
+    def read(
+        self,
+        name: str,
+        datum: Any,
+        side: str,
+        *shapes: Shape,
+        on_boundary: bool = False,
+        rest: Any = None,
+    ) -> Any:
+        """`datum` as UFL on `side`, with one of `shapes`. A plain 0 fits any shape.
+
+        A dictionary gives it by region, and those left out get `rest`, unless that is None.
+        """
+        shapes = shapes or ((),)
+        if not isinstance(datum, Mapping):
+            return self._expression(name, datum, side, None, shapes, on_boundary)
+        regions = layout_of(self.domain).regions_on(side)
+        keys: dict[int, Any] = {}
+        for key in datum:
+            if (region := find(key, regions)) is None and key != side:
+                raise unknown(f"{side} region in {name}:", key, regions)
+            if region is not None and keys.setdefault(region.number, key) != key:
+                raise ValueError(f"{name} has both {keys[region.number]!r} and {key!r}: keep one")
+        missing = [region.key for region in regions if region.number not in keys]
+        if missing and side not in datum and rest is None:
+            raise ValueError(f"{name} needs a value for every {side} region: add {missing}")
+
+        values = {}
+        for number in (region.number for region in regions):
+            key = keys.get(number, side)
+            given, label = datum.get(key, rest), f"{name}[{key!r}]"
+            values[number] = self._expression(label, given, side, number, shapes, on_boundary)
+        shape = max((value.ufl_shape for value in values.values()), key=len)
+        total = ufl.zero(shape)
+        for number, value in values.items():
+            if not is_zero(value):
+                value = value if value.ufl_shape == shape else value * ufl.Identity(shape[0])
+                total = ufl.conditional(self._indicator(side, number) > 0.5, value, total)
+        return total
+
+    def owned(self, name: str, expression: Any, *meshes: Any, region: int | None = None) -> Any:
+        """`expression`, with stand-ins on `meshes` for the user's Constants, Functions and x."""
+        stand_ins = {}
+        for term in list(traverse_unique_terminals(expression)):
+            home = next((m for m in meshes if m in ufl.domain.extract_domains(term)), meshes[0])
+            if isinstance(term, fd.Constant | ufl.classes.ScalarValue):
+                values = term.values() if isinstance(term, fd.Constant) else term.value()
+                if not np.isfinite(values).all() or np.iscomplexobj(values):
+                    raise ValueError(f"{name} must be finite and real")
+            if isinstance(term, fd.Constant | fd.Function) and term is not self.clock:
+                if isinstance(term, Clock):
+                    raise ValueError(f"{name} holds the t of another problem: give a function")
+                stand_ins[term] = self.inputs.own(name, term, home, region)
+            elif isinstance(term, ufl.SpatialCoordinate) and len(term) == self.domain.dim:
+                stand_ins[term] = fd.SpatialCoordinate(home)
+        return ufl.replace(expression, stand_ins)
+
+    def _expression(
+        self,
+        name: str,
+        datum: Any,
+        side: str,
+        region: int | None,
+        shapes: tuple[Shape, ...],
+        on_boundary: bool,
+    ) -> Any:
+        mesh = mesh_of(self.domain, side)
+        if callable(datum) and not isinstance(datum, ufl.classes.Expr | ufl.Form):
+            with compiling(name):
+                datum = _call(name, datum, fd.SpatialCoordinate(mesh), self.time)
+            if datum is None:
+                raise TypeError(f"{name} returned None: it must return a value")
+        if datum is None or (isinstance(datum, Real) and datum == 0):
+            return ufl.zero(shapes[0])
+        try:
+            expression = _to_ufl(datum)
+        except (TypeError, ValueError, AssertionError, AttributeError) as error:
+            raise TypeError(
+                f"{name} must be a number, a tuple, or a function (x, t) that returns UFL: {error}"
+            ) from None
+        if expression.ufl_shape not in shapes:
+            wanted = " or ".join(map(_describe, shapes))
+            raise ValueError(f"{name} must be {wanted}, not {_describe(expression.ufl_shape)}")
+        if isinstance(expression, ufl.classes.Condition):
+            raise TypeError(f"{name} is a condition, not a value: use conditional(condition, 1, 0)")
+        with compiling(name):
+            if holds(expression, ufl.Argument):
+                raise ValueError(f"{name} holds a trial or test function: those belong in `terms`")
+            if not on_boundary and holds(expression, ufl.classes.GeometricFacetQuantity):
+                raise ValueError(f"{name} uses a facet's normal or size, which only a boundary has")
+            expression = self.owned(name, expression, mesh, region=region)
+            if any(other is not mesh for other in ufl.domain.extract_domains(expression)):
+                raise ValueError(
+                    f"{name} uses the geometry of another mesh: use that of domain.{side}_mesh"
+                )
+        return expression
+
+    def _indicator(self, side: str, region: int) -> Any:
+        if region not in self._indicators:
+            mesh = mesh_of(self.domain, side)
+            inside = self._indicators[region] = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+            inside.interpolate(fd.Constant(1), subset=mesh.cell_subset(region))
+        return self._indicators[region]
 
 
-def _call(name: str, function: Any, x: Any, clock: Clock) -> Any:
-    arguments: tuple[Any, ...] = (x, clock)
+def _call(name: str, function: Any, x: Any, t: Any) -> Any:
+    """Call a function of (x, t), of x, or of t, going by the names of its parameters."""
     try:
-        inspect.signature(function).bind(x, clock)
-    except TypeError:
-        arguments = (x,)
+        listed = list(inspect.signature(function).parameters.values())
+    except ValueError:
+        raise TypeError(f"{name} must be a Python function (x, t), not {function!r}") from None
+    arguments: list[Any] = [x, t]
+    if not any(parameter.kind is parameter.VAR_POSITIONAL for parameter in listed):
+        names = [p.name for p in listed if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+        if names[1:2] in (["y"], ["z"]):
+            raise TypeError(f"{name} must be a function (x, t), with the coordinates x[0], x[1]")
+        if names and names[0] in _NAMES_OF_TIME:
+            arguments.reverse()
+        # A default, as in `lambda x, level=level:`, holds a value of the user's.
+        has_default = len(names) > 1 and listed[1].default is not listed[1].empty
+        if len(names) < 2 or (has_default and names[1] not in (*_NAMES_OF_TIME, "x")):
+            arguments.pop()
     try:
         return function(*arguments)
     except (TypeError, ValueError, IndexError) as error:
@@ -85,8 +207,10 @@ def _call(name: str, function: Any, x: Any, clock: Clock) -> Any:
 def _to_ufl(datum: Any) -> Any:
     if isinstance(datum, ufl.classes.Expr):
         return datum
-    if isinstance(datum, str):
-        raise TypeError(f"got {datum!r}")
+    if isinstance(datum, np.ndarray):
+        datum = datum.tolist()
+    if not isinstance(datum, Real | tuple | list):
+        raise TypeError(f"got a {type(datum).__name__}, {datum!r:.60}")
     if all(isinstance(entry, Real) for entry in _leaves(datum)):
         return fd.Constant(np.array(datum, dtype=float))  # so that no value is compiled in
     return ufl.as_tensor(datum)
@@ -98,19 +222,7 @@ def _leaves(datum: Any) -> list[Any]:
     return [datum]
 
 
-def _moved(name: str, function: Any, mesh: Any) -> Any:
-    """A Function from another mesh. Discontinuous nodes lie inside cells, so jumps stay sharp."""
-    degree = function.ufl_element().embedded_superdegree
-    element = fd.FiniteElement("DG", mesh.ufl_cell(), degree)
-    if function.ufl_shape:
-        element = fd.TensorElement(element, shape=function.ufl_shape)
-    try:
-        return fd.Function(fd.FunctionSpace(mesh, element)).interpolate(function)
-    except fd.DofNotDefinedError:
-        raise ValueError(f"{name} is a Function whose mesh does not cover the region") from None
-
-
-def _describe(shape: tuple[int, ...]) -> str:
+def _describe(shape: Shape) -> str:
     if len(shape) < 2:
         return f"a vector of {shape[0]}" if shape else "a scalar"
     return f"a {'×'.join(map(str, shape))} tensor"

@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 import firedrake as fd
-from ufl import Form, div, dot, grad, inner, sqrt, tr
+from ufl import Form, conditional, div, dot, grad, inner, sqrt, tr
 
 from .conditions import Flux, Traction
 from .data import QUADRATURE_DEGREE, is_zero
-from .problem import Problem
+from .model import Model
 
 
 class Load(NamedTuple):
@@ -20,8 +20,8 @@ class Load(NamedTuple):
     patch: int | None = None
 
 
-def _measures(problem: Problem) -> tuple[Any, Any, Any]:
-    domain, degree = problem.domain, QUADRATURE_DEGREE
+def _measures(model: Model) -> tuple[Any, Any, Any]:
+    domain, degree = model.domain, QUADRATURE_DEGREE
     return (
         fd.dx(domain.fluid_mesh),
         fd.dx(domain.porous_mesh, degree=degree),
@@ -29,61 +29,71 @@ def _measures(problem: Problem) -> tuple[Any, Any, Any]:
     )
 
 
-def mass(problem: Problem) -> Form:
+def mass(model: Model) -> Form:
     """(u, v) + g (S₀ φ, ψ)"""
-    (u, _, phi), (v, _, psi) = fd.TrialFunctions(problem.space), fd.TestFunctions(problem.space)
-    fluid, porous, _ = _measures(problem)
-    return inner(u, v) * fluid + problem._gravity * problem._storativity * phi * psi * porous
+    (u, _, phi), (v, _, psi) = fd.TrialFunctions(model.space), fd.TestFunctions(model.space)
+    fluid, porous, _ = _measures(model)
+    return inner(u, v) * fluid + model.gravity * model.storativity * phi * psi * porous
 
 
-def slip_coefficient(problem: Problem) -> Any:
+def slip_coefficient(model: Model) -> Any:
     """β = α √(ν g d / trace K), with the local K"""
-    K = problem._conductivity
-    mean_conductivity = tr(K) / problem.domain.dim if K.ufl_shape else K
-    return problem._alpha * sqrt(problem._viscosity * problem._gravity / mean_conductivity)
+    K = model.conductivity
+    mean_conductivity = tr(K) / model.domain.dim if K.ufl_shape else K
+    return model.alpha * sqrt(model.viscosity * model.gravity / mean_conductivity)
 
 
-def stiffness(problem: Problem) -> Form:
+def stiffness(model: Model) -> Form:
     """(σ(u), ∇v) + (β u_τ, v_τ)_Γ - (p, ∇·v) + (∇·u, q) + g (K ∇φ, ∇ψ)"""
-    (u, p, phi), (v, q, psi) = fd.TrialFunctions(problem.space), fd.TestFunctions(problem.space)
-    fluid, porous, interface = _measures(problem)
-    n = fd.FacetNormal(problem.domain.fluid_mesh)
+    (u, p, phi), (v, q, psi) = fd.TrialFunctions(model.space), fd.TestFunctions(model.space)
+    fluid, porous, interface = _measures(model)
+    n = fd.FacetNormal(model.domain.fluid_mesh)
     return (
-        (inner(problem._viscous_stress(u), grad(v)) - p * div(v) + div(u) * q) * fluid
-        + slip_coefficient(problem) * (dot(u, v) - dot(u, n) * dot(v, n)) * interface
-        - problem._gravity * dot(problem._darcy_velocity(phi), grad(psi)) * porous
+        (inner(model.viscous_stress(u), grad(v)) - p * div(v) + div(u) * q) * fluid
+        + slip_coefficient(model) * (dot(u, v) - dot(u, n) * dot(v, n)) * interface
+        - model.gravity * dot(model.darcy_velocity(phi), grad(psi)) * porous
     )
 
 
-def coupling(problem: Problem) -> Form:
+def coupling(model: Model) -> Form:
     """g (φ, v·n)_Γ - g (u·n, ψ)_Γ: the balance of normal stress, and of mass"""
-    (u, _, phi), (v, _, psi) = fd.TrialFunctions(problem.space), fd.TestFunctions(problem.space)
-    n = fd.FacetNormal(problem.domain.fluid_mesh)
-    return problem._gravity * (phi * dot(v, n) - dot(u, n) * psi) * _measures(problem)[2]
+    (u, _, phi), (v, _, psi) = fd.TrialFunctions(model.space), fd.TestFunctions(model.space)
+    n = fd.FacetNormal(model.domain.fluid_mesh)
+    return model.gravity * (phi * dot(v, n) - dot(u, n) * psi) * _measures(model)[2]
 
 
-def loads(problem: Problem) -> list[Load]:
-    """(f, v) + g (s, ψ) + (traction, v)_∂ - g (flux, ψ)_∂, without the terms that are zero"""
-    domain, g, degree = problem.domain, problem._gravity, QUADRATURE_DEGREE
-    v, _, psi = (fd.TestFunction(space.collapse()) for space in problem.space)
-    force, source = problem._force, problem._source
+def above(value: Any, level: Any) -> Any:
+    """`value` less `level`, and zero where they differ by rounding alone."""
+    return conditional(abs(value - level) < 1e-15 * abs(level), 0, value - level)
+
+
+def loads(model: Model, datum: Any) -> list[Load]:
+    """(f, v) + g (s, ψ) + (traction, v)_∂ - g (flux, ψ)_∂, with heads measured from `datum`"""
+    domain, g, degree = model.domain, model.gravity, QUADRATURE_DEGREE
+    v, _, psi = (fd.TestFunction(space.collapse()) for space in model.space)
+    force, source, n = model.force, model.source, fd.FacetNormal(domain.fluid_mesh)
     terms = [
         Load("force", 0, force, dot(force, v) * fd.dx(domain.fluid_mesh, degree=degree)),
         Load("source", 2, source, g * source * psi * fd.dx(domain.porous_mesh, degree=degree)),
     ]
-    for patch, name, kind, value in problem._boundaries:
-        ds = fd.ds(patch.tag, domain=domain._mesh(patch.side), degree=degree)
-        if kind is Traction:
-            terms.append(Load(name, 0, value, dot(value, v) * ds, patch.tag))
-        elif kind is Flux:
-            terms.append(Load(name, 2, value, -g * value * psi * ds, patch.tag))
+    for boundary in model.boundaries_of(Traction):
+        traction, pressure = boundary.value, boundary.pressure
+        if float(datum) or not is_zero(pressure):
+            traction = traction - above(pressure, g * datum) * n
+        terms.append(
+            Load(boundary.name, 0, traction, dot(traction, v) * model.ds(boundary, degree))
+        )
+    for boundary in model.boundaries_of(Flux):
+        for tag in boundary.tags:
+            form = -g * boundary.value * psi * fd.ds(tag, domain=domain.porous_mesh, degree=degree)
+            terms.append(Load(boundary.name, 2, boundary.value, form, tag))
     return [term for term in terms if not is_zero(term.datum)]
 
 
-def outflow(problem: Problem, tags: tuple[int, ...]) -> Form:
+def outflow(model: Model, tags: tuple[int, ...]) -> Form:
     """(v·n, 1) over patches of the fluid's boundary"""
-    mesh = problem.domain.fluid_mesh
-    v = fd.TestFunction(problem.space[0].collapse())
+    mesh = model.domain.fluid_mesh
+    v = fd.TestFunction(model.space[0].collapse())
     return dot(v, fd.FacetNormal(mesh)) * fd.ds(tags, domain=mesh)
 
 

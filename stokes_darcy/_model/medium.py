@@ -1,48 +1,22 @@
-"""The porous medium's conductivity and storativity."""
+"""Checking the porous medium's conductivity and storativity."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 
-from .._mesh.domain import Domain
-from .._mesh.layout import find, unknown
 from .._support.parallel import anywhere
-from .data import QUADRATURE_DEGREE, Clock, as_expression, depends_on_time, is_zero
+from .data import QUADRATURE_DEGREE, compiling, is_zero
+from .model import Model
 
 
-def porous_property(name: str, datum: Any, domain: Domain, *shapes: tuple[int, ...]) -> Any:
-    """A property of the porous medium, which may be given region by region."""
-    mesh, clock = domain.porous_mesh, Clock(0.0)
-    if not isinstance(datum, Mapping):
-        expression = as_expression(name, datum, mesh, clock, *shapes)
-        if depends_on_time(expression):
-            raise ValueError(f"{name} cannot depend on time")
-        return expression
-
-    regions, values = domain._regions("porous"), {}
-    for key, value in datum.items():
-        if (region := find(key, regions)) is None:
-            raise unknown(f"porous region in {name}:", key, regions)
-        values[region.number] = porous_property(f"{name}[{key!r}]", value, domain, *shapes)
-    if missing := [region.key for region in regions if region.number not in values]:
-        raise ValueError(f"{name} needs a value for every porous region: add {missing}")
-    tensors = any(value.ufl_shape for value in values.values())
-    total = ufl.zero(shapes[-1] if tensors else ())
-    for number, value in values.items():
-        inside = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
-        inside.interpolate(fd.Constant(1), subset=mesh.cell_subset(number))
-        value = value * ufl.Identity(domain.dim) if tensors and not value.ufl_shape else value
-        total = ufl.conditional(inside > 0.5, value, total)
-    return total
-
-
-def check_medium(K: Any, S0: Any, domain: Domain) -> bool:
+def check_medium(model: Model) -> bool:
     """Refuse a K or S₀ that is not physical, and say whether S₀ is anywhere positive."""
-    mesh, comm = domain.porous_mesh, domain.comm
-    conductivity, storativity = _samples(K, mesh), _samples(S0, mesh)
+    mesh, comm, K = model.domain.porous_mesh, model.domain.comm, model.conductivity
+    with compiling("conductivity"):
+        conductivity = _samples(K, mesh)
+    with compiling("storativity"):
+        storativity = _samples(model.storativity, mesh)
     if anywhere(comm, ~np.isfinite(conductivity)):
         raise ValueError("conductivity must be finite everywhere")
     if K.ufl_shape:

@@ -1,45 +1,38 @@
 """The Stokes/Darcy model on a domain: its parameters, data and finite elements."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 import firedrake as fd
-import numpy as np
 import ufl
 
-from .._mesh.domain import Domain
-from .._mesh.layout import Patch
+from .._mesh.domain import Domain, check_unmoved, layout_of
 from .._mesh.tagged import Key
 from .._support import checks
-from .conditions import Condition, Flux, Head, Traction, Velocity, assign
-from .data import Clock, as_expression
-from .medium import check_medium, porous_property
-
-FIELDS = ("velocity", "pressure", "head")
-
-
-class Boundary(NamedTuple):
-    """A condition on one patch, with its value as UFL."""
-
-    patch: Patch
-    name: str
-    kind: type[Condition]
-    value: Any
+from .conditions import Flux, Head, Traction, Velocity, assign
+from .data import Reader, depends_on_time
+from .manufactured import manufacture
+from .medium import check_medium
+from .model import Boundary, Model, floating_error
+from .terms import read_terms
+from .visibility import check_visible
 
 
-class Problem:
+class Problem(checks.Sealed):
     """Unsteady Stokes flow beside Darcy flow, with the Beavers-Joseph-Saffman condition.
 
     A datum is a number, a tuple, a Firedrake `Function`, or a function ``(x, t)`` that returns
-    UFL or a tuple of it, where `x` is the region's own coordinate.
+    UFL or a tuple of it, where `x` is the region's own coordinate. It may also be a dictionary
+    with one of those for each region. A run follows any `Constant` or `Function` in a datum that
+    is assigned between its steps.
 
     Parameters
     ----------
     viscosity, gravity, alpha
         The kinematic viscosity ν, g, and the slip parameter α.
     conductivity, storativity
-        K (scalar, or symmetric positive definite) and S₀ (zero allowed). Each may be a datum
-        that does not depend on time, or a dictionary with one for each porous region.
+        K (scalar, or symmetric positive definite) and S₀ (zero allowed). Each is a datum
+        that does not depend on time.
     viscous_form
         ``"gradient"`` for the stress ν∇u - pI, or ``"stress"`` for 2νD(u) - pI.
     elements
@@ -51,6 +44,10 @@ class Problem:
         name means the rest of its outer boundary. What is left is a wall.
     jumps
         Times at which data jump or have a kink. A run lands on them and restarts.
+    terms
+        A function ``(trial, test)`` that returns a bilinear UFL form, to be added to the left of
+        the weak form. `trial` is (u, p, φ) and `test` is (v, q, ψ). The porous medium's equation
+        is multiplied by g there.
     """
 
     def __init__(
@@ -70,37 +67,55 @@ class Problem:
         initial_head: Any = 0,
         boundaries: Mapping[Any, Any] | None = None,
         jumps: Iterable[float] = (),
+        terms: Callable[[Any, Any], Any] | None = None,
         _solution: tuple[Any, ...] | None = None,
     ) -> None:
         checks.instance("domain", domain, Domain)
         checks.choice("viscous_form", viscous_form, ["gradient", "stress"])
         checks.choice("elements", elements, ["taylor-hood", "mini"])
         checks.instance("boundaries", boundaries or {}, Mapping)
+        check_unmoved(domain)
         self.domain, self.viscous_form, self.elements = domain, viscous_form, elements
         self.jumps = checks.times("jumps", jumps)
-        self._viscosity = fd.Constant(checks.positive("viscosity", viscosity))
-        self._gravity = fd.Constant(checks.positive("gravity", gravity))
-        self._alpha = fd.Constant(checks.non_negative("alpha", alpha))
-        dim = domain.dim
-        self._conductivity = porous_property("conductivity", conductivity, domain, (), (dim, dim))
-        self._storativity = porous_property("storativity", storativity, domain, ())
-        self._stores_water = check_medium(self._conductivity, self._storativity, domain)
-
-        self._clock = Clock(0.0)
-        self._exact: tuple[Any, ...] | None = None
-        self._force = self._datum("force", force, "fluid", dim)
-        self._source = self._datum("source", source, "porous")
-        self._initial = (
-            self._datum("initial_velocity", initial_velocity, "fluid", dim),
-            ufl.zero(),
-            self._datum("initial_head", initial_head, "porous"),
-        )
-        self._boundaries = self._resolve(boundaries or {})
         self.space = _mixed_space(domain, elements)
         """The mixed space of the velocity, the pressure and the head."""
-        if _solution is not None:
-            self._derive_data(*_solution)
-        self._check_pressure_level(self._stores_water)
+        reader, vector, tensor = Reader(domain), (domain.dim,), (domain.dim, domain.dim)
+        model = Model(
+            domain=domain,
+            space=self.space,
+            elements=elements,
+            viscous_form=viscous_form,
+            viscosity=fd.Constant(checks.positive("viscosity", viscosity)),
+            gravity=fd.Constant(checks.positive("gravity", gravity)),
+            alpha=fd.Constant(checks.non_negative("alpha", alpha)),
+            conductivity=reader.read("conductivity", conductivity, "porous", (), tensor),
+            storativity=reader.read("storativity", storativity, "porous"),
+            force=reader.read("force", force, "fluid", vector, rest=0),
+            source=reader.read("source", source, "porous", rest=0),
+            initial=(
+                reader.read("initial_velocity", initial_velocity, "fluid", vector, rest=0),
+                ufl.zero(),
+                reader.read("initial_head", initial_head, "porous"),
+            ),
+            boundaries=_read_boundaries(boundaries or {}, reader),
+            terms=read_terms(terms, self.space, reader),
+            exact=None,
+            jumps=self.jumps,
+            clock=reader.clock,
+            inputs=reader.inputs,
+        )
+        for name in ("conductivity", "storativity"):
+            if depends_on_time(getattr(model, name)):
+                raise ValueError(f"{name} cannot depend on time")
+        stores_water = check_medium(model)
+        if _solution is None:
+            check_visible(model)
+        self._model = model = model if _solution is None else manufacture(model, reader, *_solution)
+        # A closed cavity has a steady flow, and the user's terms may fix the level.
+        floating = model.floating_regions(stores_water)
+        if floating and model.terms is None and not (model.has_data and model.is_one_piece):
+            raise floating_error(floating)
+        self._seal()
 
     @classmethod
     def from_exact(
@@ -124,6 +139,7 @@ class Problem:
             Boundaries that get the solution's `Traction` or `Flux`, not its `Velocity` or `Head`.
         **parameters
             The physical parameters, `viscous_form`, `elements` and `jumps` of `Problem`.
+            Any `terms` are left out of the derived data.
         """
         for derived in ("force", "source", "initial_velocity", "initial_head", "boundaries"):
             if derived in parameters:
@@ -131,77 +147,25 @@ class Problem:
         natural = [natural] if isinstance(natural, Key) else list(natural)
         return cls(domain, _solution=(velocity, pressure, head, natural), **parameters)
 
-    def _derive_data(self, velocity: Any, pressure: Any, head: Any, natural: list[Key]) -> None:
-        domain, t = self.domain, ufl.variable(self._clock)
-        self._exact = self._initial = (
-            as_expression("velocity", velocity, domain.fluid_mesh, t, (domain.dim,)),
-            as_expression("pressure", pressure, domain.fluid_mesh, t, ()),
-            as_expression("head", head, domain.porous_mesh, t, ()),
-        )
-        # UFL cannot differentiate what has no mesh, so tie uniform fields to theirs.
-        u, p, phi = (
-            field + fd.Constant(np.zeros(field.ufl_shape)) * fd.SpatialCoordinate(mesh)[0]
-            for field, mesh in zip(self._exact, self.space.mesh(), strict=True)
-        )
-        stress = self._viscous_stress(u) - p * ufl.Identity(domain.dim)
-        flux = self._darcy_velocity(phi)
-        self._force = ufl.diff(u, t) - ufl.div(stress)
-        self._source = self._storativity * ufl.diff(phi, t) + ufl.div(flux)
 
-        values = {
-            Velocity: self._exact[0],
-            Head: self._exact[2],
-            Traction: stress * fd.FacetNormal(domain.fluid_mesh),
-            Flux: ufl.dot(flux, fd.FacetNormal(domain.porous_mesh)),
-        }
-        natural_patches = {patch for key in natural for patch in domain._select(key)[1]}
-        self._boundaries = []
-        for side, essential, loaded in (("fluid", Velocity, Traction), ("porous", Head, Flux)):
-            for patch in domain._patches(side):
-                kind = loaded if patch in natural_patches else essential
-                self._boundaries.append(Boundary(patch, "the exact solution", kind, values[kind]))
+def model_of(problem: Problem) -> Model:
+    return problem._model
 
-    def _viscous_stress(self, u: Any) -> Any:
-        strain = ufl.grad(u) if self.viscous_form == "gradient" else 2 * ufl.sym(ufl.grad(u))
-        return self._viscosity * strain
 
-    def _darcy_velocity(self, phi: Any) -> Any:
-        return -self._conductivity * ufl.grad(phi)
-
-    def _datum(self, name: str, datum: Any, side: str, *shape: int) -> Any:
-        return as_expression(name, datum, self.domain._mesh(side), self._clock, shape)
-
-    def _resolve(self, boundaries: Mapping[Key, Any]) -> list[Boundary]:
-        values: dict[int, Any] = {}
-        resolved = []
-        assigned = assign(self.domain, boundaries)
-        for patch, (key, condition) in assigned.items():
-            name = f"the {type(condition).__name__} on {key!r}"
-            if id(condition) not in values:
-                shape = [self.domain.dim] if patch.side == "fluid" else []
-                value = self._datum(name, condition.value, patch.side, *shape)
-                if isinstance(condition, Traction):
-                    pressure = self._datum(f"the pressure on {key!r}", condition.pressure, "fluid")
-                    value = value - pressure * fd.FacetNormal(self.domain.fluid_mesh)
-                values[id(condition)] = value
-            resolved.append(Boundary(patch, name, type(condition), values[id(condition)]))
-        return resolved
-
-    def _check_pressure_level(self, storage: bool) -> None:
-        """Each connected piece of the mesh needs something that a constant pressure would upset."""
-        patches = self.domain._layout.patches
-        fixed = {b.patch.piece for b in self._boundaries if b.kind in (Traction, Head)}
-        if storage:
-            fixed |= {patch.piece for patch in patches if patch.side in ("porous", "interface")}
-        if floating := {patch.piece for patch in patches} - fixed:
-            regions = {patch.region for patch in patches if patch.piece in floating}
-            names = [
-                region.key for region in self.domain._layout.regions if region.number in regions
-            ]
-            raise ValueError(
-                f"nothing fixes the level of the pressure in {names}: give a Head or a Traction on "
-                "some boundary there, or, for an unsteady run, a positive storativity"
-            )
+def _read_boundaries(given: Mapping[Key, Any], reader: Reader) -> tuple[Boundary, ...]:
+    """One `Boundary` for each key and side, however the dictionary is ordered."""
+    groups: dict[tuple[Key, str, int], list[Any]] = {}
+    for patch, (key, condition) in assign(layout_of(reader.domain), given).items():
+        groups.setdefault((key, patch.side, id(condition)), [condition]).append(patch)
+    boundaries = []
+    for (key, side, _), (condition, *patches) in groups.items():
+        kind = next(k for k in (Velocity, Traction, Head, Flux) if isinstance(condition, k))
+        name, shape = f"the {kind.__name__} on {key!r}", (reader.domain.dim,) * (side == "fluid")
+        value = reader.read(name, condition.value, side, shape, on_boundary=True)
+        pressure = getattr(condition, "pressure", 0)
+        pressure = reader.read(f"the pressure on {key!r}", pressure, side, on_boundary=True)
+        boundaries.append(Boundary(tuple(patches), name, kind, value, pressure))
+    return tuple(boundaries)
 
 
 def _mixed_space(domain: Domain, elements: str) -> Any:

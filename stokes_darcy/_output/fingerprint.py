@@ -9,14 +9,15 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from .._discrete.system import FlowSystem
+from .._mesh.domain import mesh_of
 from .._model.data import is_zero
-from .._model.problem import Problem
-from ..timestepping.start import just_before
+from ..timestepping.records import just_before
 
 
 class Fingerprint:
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, system: FlowSystem) -> None:
+        self.system, self.model = system, system.model
 
     def differences(self, theirs: dict[str, Any], time: float) -> list[str]:
         """What differs from another problem's `at(time)`."""
@@ -24,18 +25,19 @@ class Fingerprint:
 
     def at(self, time: float) -> dict[str, Any]:
         """The parameters, and integrals of the data at `time`: later data are free to change."""
-        problem, layout = self.problem, self.problem.domain._layout
-        problem._clock.assign(just_before(time))
+        model, layout = self.model, self.model.layout
+        self.system.set_time(just_before(time))
         return {
             "the mesh": [[p.side, p.facets, p.size] for p in layout.patches]
             + [[r.side, r.cells, r.size] for r in layout.regions],
-            "elements": problem.elements,
-            "viscous_form": problem.viscous_form,
-            "viscosity": float(problem._viscosity),
-            "gravity": float(problem._gravity),
-            "alpha": float(problem._alpha),
+            "elements": model.elements,
+            "viscous_form": model.viscous_form,
+            "viscosity": float(model.viscosity),
+            "gravity": float(model.gravity),
+            "alpha": float(model.alpha),
+            "terms": None if model.terms is None else True,
             "the kinds of boundary condition": sorted(
-                [b.patch.tag, b.kind.__name__] for b in problem._boundaries
+                [tag, b.kind.__name__] for b in model.boundaries for tag in b.tags
             ),
             **{
                 name: [[float(fd.assemble(form)) for form in pair] for pair in pairs]
@@ -46,12 +48,12 @@ class Fingerprint:
     @cached_property
     def _moments(self) -> dict[str, list[tuple[Any, Any]]]:
         """For each datum, a weighted integral that keeps its signs, and one that gives its size."""
-        problem, domain = self.problem, self.problem.domain
+        model, domain = self.model, self.model.domain
 
         def moments(datum: Any, side: str, measure: Any, tag: Any = "everywhere") -> list[Any]:
             if is_zero(datum):
                 return []
-            mesh = domain._mesh(side)
+            mesh = mesh_of(domain, side)
             low, high = (fd.Constant(ends) for ends in np.transpose(domain.bounds))
             x = fd.SpatialCoordinate(mesh)
             weight = 1 + sum(
@@ -65,18 +67,22 @@ class Fingerprint:
         def by_region(datum: Any) -> list[Any]:
             return [
                 m
-                for r in domain._regions("porous")
+                for r in model.layout.regions_on("porous")
                 for m in moments(datum, "porous", fd.dx, r.number)
             ]
 
-        boundaries = sorted(problem._boundaries, key=lambda boundary: boundary.patch.tag)
+        n = fd.FacetNormal(domain.fluid_mesh)
+        values: dict[int, tuple[Any, str]] = {}
+        for b in model.boundaries:
+            value = b.value if is_zero(b.pressure) else b.value - b.pressure * n
+            values |= dict.fromkeys(b.tags, (value, b.kind.side))
         return {
-            "conductivity": by_region(problem._conductivity),
-            "storativity": by_region(problem._storativity),
-            "force": moments(problem._force, "fluid", fd.dx),
-            "source": moments(problem._source, "porous", fd.dx),
+            "conductivity": by_region(model.conductivity),
+            "storativity": by_region(model.storativity),
+            "force": moments(model.force, "fluid", fd.dx),
+            "source": moments(model.source, "porous", fd.dx),
             "boundary values": [
-                m for b in boundaries for m in moments(b.value, b.patch.side, fd.ds, b.patch.tag)
+                m for tag in sorted(values) for m in moments(*values[tag], fd.ds, tag)
             ],
         }
 

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from .._model.problem import model_of
 from .._support import checks
-from .result import Result
+from .result import Result, is_steady
 
 _PIXELS = 120_000
 _BANDS_PER_DECADE = 3
@@ -55,7 +56,7 @@ def plot(
     velocity = [values[f"velocity_{axis}"] for axis in "xyz"[: domain.dim]]
     shown = np.linalg.norm(velocity, axis=0)
     if field == "head":
-        fluid_head = values["pressure"] / float(result.problem._gravity)
+        fluid_head = values["pressure"] / float(model_of(result.problem).gravity)
         shown = np.where(np.isnan(fluid_head), values["head"], fluid_head)
     if np.isnan(shown).all():
         raise ValueError(f"the section y = {y} misses the mesh, which spans {domain.bounds[1]}")
@@ -82,7 +83,7 @@ def plot(
     if np.nanmin(in_fluid) < np.nanmax(in_fluid):
         axes.contour(across, up, in_fluid, [0.5], colors="#D55E00", linewidths=1.2)
     axes.set(aspect="equal", xlabel="x", ylabel="y" if domain.dim == 2 else "z")
-    title = "steady" if result._is_steady else f"t = {result.time:.6g}"
+    title = "steady" if is_steady(result) else f"t = {result.time:.6g}"
     axes.set(xlim=domain.bounds[0], ylim=domain.bounds[-1], title=title)
     if colorbar:
         ticks = levels[::_BANDS_PER_DECADE] if log else None

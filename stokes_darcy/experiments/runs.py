@@ -141,9 +141,8 @@ def forget_command_line() -> None:
 
 def _start_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears Ctrl-C, and ends the workers
-    tqdm.set_lock(
-        threading.RLock()
-    )  # its own lock is a semaphore, which an ended worker would leak
+    # Its own lock is a semaphore, which an ended worker would leak.
+    tqdm.set_lock(threading.RLock())
     forget_command_line()
 
 

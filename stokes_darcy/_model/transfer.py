@@ -1,0 +1,104 @@
+"""Bringing a Function from another mesh."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from .._support.errors import warn
+from .._support.parallel import anywhere
+
+_NEARLY_INSIDE = 0.5  # of a cell: two meshes of one curved region differ by less
+_MOST_OUTSIDE = 0.01
+
+
+def transfer(name: str, source: Any, mesh: Any, region: int | None) -> tuple[Any, Callable]:
+    """A Function on `mesh`, and a call that fills it from `source`, in `region` or everywhere.
+
+    It is discontinuous, with its nodes inside the cells, so that jumps stay sharp.
+    """
+    theirs, comm = source.function_space().mesh().unique(), mesh.comm
+    if theirs.geometric_dimension != mesh.geometric_dimension:
+        raise ValueError(f"{name} holds a Function on a mesh of another dimension")
+    degree, shape = source.ufl_element().embedded_superdegree, source.ufl_shape
+    moved = fd.Function(_space(mesh, degree, shape))
+    cell_nodes = moved.function_space().cell_node_map().values
+    if region is not None:
+        cells = mesh.cell_subset(region).indices
+        cell_nodes = cell_nodes[cells[cells < len(cell_nodes)]]
+    places = fd.Function(_space(mesh, degree, (mesh.geometric_dimension,)))
+    points = places.interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro[cell_nodes.ravel()]
+
+    sample = _sampler(theirs, points, _NEARLY_INSIDE)
+    if anywhere(comm, np.isnan(sample(fd.Constant(1.0)))):
+        raise ValueError(
+            f"{name} holds a Function whose mesh does not cover the region. Extend that mesh, or "
+            "give the datum by region, in a dictionary"
+        )
+    outside = np.isnan(_sampler(theirs, points, 1e-4)(fd.Constant(1.0)))
+    if (share := comm.allreduce(outside.sum()) / comm.allreduce(len(points))) > _MOST_OUTSIDE:
+        warn(
+            f"{name} holds a Function whose mesh does not cover {share:.0%} of the region, where "
+            "it is extrapolated. Extend that mesh"
+        )
+    to_bernstein = _bernstein_matrix(moved.function_space(), degree)
+
+    def move() -> None:
+        values = sample(source).reshape(*cell_nodes.shape, *shape)
+        if not anywhere(comm, _is_negative(source.dat.data_ro, shape)):
+            # A polynomial through positive values may dip below zero. It cannot if its Bernstein
+            # coefficients are positive. Elsewhere, the cell takes its mean.
+            dips = _is_negative(np.einsum("ij,cj...->ci...", to_bernstein, values), shape)
+            values[dips.any(axis=1)] = values[dips.any(axis=1)].mean(axis=1, keepdims=True)
+        moved.dat.data[cell_nodes] = values
+
+    return moved, move
+
+
+def _space(mesh: Any, degree: int, shape: tuple[int, ...]) -> Any:
+    if shape:
+        return fd.TensorFunctionSpace(mesh, "DG", degree, shape=shape)
+    return fd.FunctionSpace(mesh, "DG", degree)
+
+
+def _sampler(mesh: Any, points: np.ndarray, tolerance: float) -> Callable[[Any], np.ndarray]:
+    """A call that gives an expression's values at this rank's `points`, and NaN off the mesh."""
+    usual = mesh.tolerance
+    cloud = fd.VertexOnlyMesh(
+        mesh, points, missing_points_behaviour="ignore", tolerance=tolerance, redundant=False
+    )
+    mesh.tolerance = usual
+
+    def sample(expression: Any) -> np.ndarray:
+        found = fd.Function(_space(cloud, 0, expression.ufl_shape)).interpolate(expression)
+        ordered = fd.Function(_space(cloud.input_ordering, 0, expression.ufl_shape))
+        ordered.dat.data_wo[...] = np.nan
+        return np.array(ordered.interpolate(found).dat.data_ro)
+
+    return sample
+
+
+def _is_negative(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """For scalars and square tensors. Anything else has no sign to keep."""
+    if not shape:
+        return values < 0
+    if len(shape) == 2 and shape[0] == shape[1] and values.shape[-2:] == shape:
+        return np.linalg.eigvalsh(np.nan_to_num(values))[..., 0] < 0
+    return np.ones(1, dtype=bool)
+
+
+def _bernstein_matrix(space: Any, degree: int) -> np.ndarray:
+    """From a cell's nodal values to its coefficients in the Bernstein basis."""
+    element = getattr(space.finat_element, "base_element", space.finat_element).fiat_equivalent
+    nodes = np.array([next(iter(node.get_point_dict())) for node in element.dual_basis()])
+    weights = np.column_stack([nodes, 1 - nodes.sum(axis=1)])
+    powers = itertools.product(range(degree + 1), repeat=weights.shape[1])
+    basis = [
+        (weights**power).prod(axis=1) / math.prod(map(math.factorial, power))
+        for power in powers
+        if sum(power) == degree
+    ]
+    return np.linalg.inv(np.transpose(basis))

@@ -1,0 +1,101 @@
+"""Looking at the data ahead of the steps: for scales, jumps, and events that a step would miss."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from .._support.errors import SolveError
+from .polynomials import combine, value_weights
+from .protocols import System
+from .records import Array, Level, just_after, just_before
+
+# Uneven, so that no periodic datum is sampled at its zeros alone.
+_SAMPLES = [(m + 1 - (m * 0.618034) % 1) / 8 for m in range(8)]
+_NODES = (0.2718, 0.5236, 0.7854, 1.0)
+
+
+def look_ahead(system: System, start: Level, t_end: float) -> tuple[list[Array], bool]:
+    """Roughly how large each field gets: its norms after a few long backward Euler steps.
+
+    Also whether the data last. A sample of a short pulse is taken to last, and misleads.
+    """
+    span, values, sizes, data_sizes = t_end - start.time, start.values, [], []
+    with suppress(SolveError):  # data that fail later must not stop the run now
+        for share in _SAMPLES:
+            data = system.data(just_before(start.time + share * span))
+            values = system.solve(values, span / len(_SAMPLES), data, values).values
+            sizes.append(system.norms(values))
+            data_sizes.append(system.data_norms(data))
+        return sizes, bool((np.median(data_sizes, axis=0) >= np.max(data_sizes, axis=0) / 4).all())
+    return sizes, False
+
+
+def data_sizes(system: System, begin: float, end: float) -> Array:
+    """Roughly how large each part of the data gets."""
+    sizes = system.data_norms(system.data(just_after(begin, end - begin)))
+    with suppress(SolveError):
+        for share in _SAMPLES:
+            data = system.data(just_before(begin + share * (end - begin)))
+            sizes = np.maximum(sizes, system.data_norms(data))
+    return sizes
+
+
+def first_unseen(
+    system: System, begin: float, end: float, times: Sequence[float], sizes: Array, share: float
+) -> float | None:
+    """The first of `times` at which the data differ from what a step to `end` takes them for.
+
+    That is their cubic through four later times, and the limit is `share` of their `sizes`.
+    """
+    if not len(times):
+        return None
+    nodes = [just_before(begin + node * (end - begin)) for node in _NODES]
+    seen = [system.data(node) for node in nodes]
+    allowed = share * np.max([sizes, *map(system.data_norms, seen)], axis=0)
+    for time in times:
+        miss = system.data(just_before(time)) - combine(value_weights(nodes, time), seen)
+        if (system.data_norms(miss) > allowed).any():
+            return float(time)
+    return None
+
+
+def smooth_span(
+    system: System, begin: float, longest: float, shortest: float, sizes: Array, share: float
+) -> float:
+    """The longest time from `begin`, within the limits, in which the data hide no event."""
+    span = longest
+    while span > 4 * shortest:
+        depth = min(8, int(math.log(span / shortest, 4)))
+        times = [begin + 0.6 * span / 4**level for level in range(depth + 1)]
+        with suppress(SolveError):
+            if first_unseen(system, begin, begin + span, times, sizes, share) is None:
+                break
+        span /= 4
+    return span
+
+
+def find_jump(system: System, begin: float, end: float) -> float | None:
+    """A time in the interval at which the data are discontinuous, found by bisection."""
+    left, right = just_after(begin, end - begin), just_before(end)
+    left_data, right_data = system.data(left), system.data(right)
+    whole = system.data_norms(right_data - left_data)
+    changing = whole > 1e-10 * system.data_norms(right_data)
+    if not changing.any():
+        return None
+
+    def share(change: Array) -> float:
+        return float(np.max(system.data_norms(change)[changing] / whole[changing]))
+
+    while right - left > 2 * math.ulp(end):
+        middle = (left + right) / 2
+        middle_data = system.data(middle)
+        first, second = share(middle_data - left_data), share(right_data - middle_data)
+        if max(first, second) < 0.3:  # continuous data spread their change over the halves
+            return None
+        if first > second:
+            right, right_data = middle, middle_data
+        else:
+            left, left_data = middle, middle_data
+    return right
