@@ -19,3 +19,15 @@ def smooth():
     from stokes_darcy.experiments import examples
 
     return examples.section_5_2(4)
+
+
+@pytest.fixture
+def calls():
+    """How often PETSc has logged an event since the test began."""
+    import firedrake as fd
+
+    fd.PETSc.Log.begin()
+    names = ["MatCholFctrNum", "MatCholFctrSym", "firedrake.tsfc_interface.compile_form"]
+    count = lambda name: fd.PETSc.Log.Event(name).getPerfInfo()["count"]  # noqa: E731
+    before = {name: count(name) for name in names}
+    return lambda name: count(name) - before[name]

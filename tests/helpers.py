@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -12,6 +13,18 @@ import stokes_darcy as sd
 matplotlib.use("agg")
 ROOT = Path(__file__).parents[1]
 FIELDS = ("velocity", "pressure", "head")
+
+
+def python_blocks(page):
+    text = (ROOT / page).read_text("utf-8")
+    return re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+
+
+def from_the_manual(name):
+    """A class that docs/extending.md defines."""
+    block, names = next(b for b in python_blocks("docs/extending.md") if f"class {name}" in b), {}
+    exec(block.partition("\nresult = ")[0], names)
+    return names[name]
 
 
 def distance(result, reference, name):
@@ -45,19 +58,22 @@ def channel(domain, inflow=lambda t: 1.0, **options):
     return sd.Problem(domain, boundaries=boundaries, **options)
 
 
-def start_python(*arguments, ranks=1, **options):
-    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+def environment():
     # os.environ lacks what MPI has added to this process's own environment.
-    environment = os.environ | {
+    return os.environ | {
         "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]),
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
         "OMPI_MCA_mpi_yield_when_idle": "1",
         "OMPI_MCA_hwloc_base_binding_policy": "none",
     }
+
+
+def start_python(*arguments, ranks=1, **options):
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, *map(str, arguments)]
     pipes = dict(stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
-    return subprocess.Popen(command, env=environment, **pipes, **options)
+    return subprocess.Popen(command, env=environment(), **pipes, **options)
 
 
 def run_python(*arguments, status=0, **options):

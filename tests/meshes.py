@@ -3,6 +3,7 @@
 from contextlib import contextmanager
 
 import gmsh
+import numpy as np
 
 NAMES = dict(fluid="conduit", porous=["limestone", "clay"])
 
@@ -70,4 +71,31 @@ def inclusions(path, centres, radius, dim=2, **options):
         )
         group(dim - 1, "inlet", [-1] * dim, [-1] + [1] * (dim - 1))
         group(dim - 1, "outlet", [1] + [-1] * (dim - 1), [1] * dim)
+    return path
+
+
+def column():
+    """Fluid (1) over porous (2), with the top tagged 10 and the halves of the base 11 and 12.
+
+    Returns the nodes, and the elements as (group, nodes).
+    """
+    nodes = np.array([(i / 4, j / 4) for j in range(9) for i in range(5)])
+    corners = [5 * j + i for j in range(8) for i in range(4)]
+    cells = [cell for a in corners for cell in ([a, a + 1, a + 6], [a, a + 6, a + 5])]
+    elements = [(2 if index < 32 else 1, cell) for index, cell in enumerate(cells)]
+    elements += [(10, [40 + i, 41 + i]) for i in range(4)]
+    elements += [(11 + i // 2, [i, i + 1]) for i in range(4)]
+    return nodes, elements
+
+
+def write(path, nodes, elements, version="2.2", elementary=int, place=lambda x, y: (x, y, 0)):
+    """Format 2, as a converter would write it."""
+    lines = ["$MeshFormat", f"{version} 0 8", "$EndMeshFormat", "$Nodes", len(nodes)]
+    lines += [" ".join(map(str, [m, *place(*node)])) for m, node in enumerate(nodes, 1)]
+    lines += ["$EndNodes", "$Elements", len(elements)]
+    for m, (number, members) in enumerate(elements, 1):
+        tags = [tag for tag in (number, elementary(number)) if tag is not None]
+        row = [m, len(members) - 1, len(tags), *tags, *(node + 1 for node in members)]
+        lines.append(" ".join(map(str, row)))
+    path.write_text("\n".join(map(str, [*lines, "$EndElements", ""])))
     return path

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import firedrake as fd
 import restartable
-from helpers import channel
+from helpers import channel, from_the_manual
 
 import stokes_darcy as sd
 from stokes_darcy.experiments import examples
@@ -19,6 +19,37 @@ def summary(result, values):
         *result.history["accepted"].astype(float),
         *result.volumes.iloc[-1],
     ]
+
+
+def extended(domain, folder):
+    """The user's own parts and inputs, water at a high level, and a closed cavity."""
+    comm, found = domain.comm, {}
+    grid = fd.UnitSquareMesh(5, 5, quadrilateral=True)
+    field = fd.Function(fd.FunctionSpace(grid, "CG", 1))
+    field.interpolate(3 * fd.sin(9 * fd.SpatialCoordinate(grid)[0]))
+    level, n = fd.Constant(1.0), fd.FacetNormal(domain.fluid_mesh)
+    problem = sd.Problem(
+        domain,
+        conductivity=fd.exp(field),
+        source={"porous": field},
+        boundaries={"fluid_top": sd.Velocity(-0.1 * n), "porous_bottom": sd.Head(level + field)},
+        terms=lambda trial, test: (trial[2] + trial[2].dx(0)) * test[2] * domain.dx("porous"),
+    )
+    options = dict(scheme=from_the_manual("DLN")(), steps=from_the_manual("PI")(1e-2))
+    for result in sd.Stepper(problem, 0.3, checkpoint=folder / f"own-{comm.size}.h5", **options):
+        level.assign(1 + (result.time > 0.1))
+    result = sd.solve(problem, 0.5, resume=folder / f"own-{max(1, comm.size - 1)}.h5", **options)
+    found["own"] = summary(result, result.budget.iloc[-1])
+
+    bank = sd.Domain.boxes(fluid=((-40, 0), (0, 30)), porous=((0, 300), (0, 30)), n=0.1)
+    tide = sd.Traction(pressure=lambda x, t: 9.81 * (312.4 + 0.05 * fd.sin(1e-4 * t)))
+    water = dict(viscosity=1e-6, gravity=9.81, conductivity=1e-4, storativity=1e-4)
+    river = sd.Problem(bank, initial_head=312.4, boundaries={"fluid_top": tide}, **water)
+    found["river"] = summary(sd.solve(river, 3e4, output_times=[1e3, 2e4]), [])
+
+    cavity = sd.solve_steady(sd.Problem(domain, boundaries={"fluid_top": sd.Velocity((1, 0))}))
+    found["cavity"] = [fd.norm(cavity.velocity), fd.norm(cavity.pressure), fd.norm(cavity.head)]
+    return found
 
 
 def compute(folder):
@@ -69,6 +100,7 @@ def compute(folder):
     found["resumed"] = summary(result, result.probes["well", "head"])
 
     domain = problem.domain
+    found |= extended(domain, folder)
     for error, call in [
         (FileNotFoundError, lambda: sd.Domain.from_gmsh(folder / "absent.msh", 1, 2)),
         (ValueError, lambda: sd.Problem(domain, conductivity=lambda x: x[0] - 0.5)),

@@ -1,4 +1,7 @@
-"""The run that the checkpoint tests interrupt, and that data/version-1.h5 holds a part of."""
+"""The runs that the checkpoint tests interrupt, and that the files in data/ hold a part of.
+
+data/version-1.json has the answer to which commit 672a0ae resumed data/version-1.h5.
+"""
 
 import firedrake as fd
 from helpers import channel
@@ -10,3 +13,13 @@ OPTIONS = dict(t_end=1.0, steps=sd.Adaptive(1e-3), probes={"well": (0.5, 0.5)})
 
 def problem(domain, **options):
     return channel(domain, lambda t: 1 + fd.sin(4 * t), **dict(conductivity=0.1) | options)
+
+
+HIGH_OPTIONS = OPTIONS | dict(steps=sd.Adaptive(1e-4), output_times=[0.5, 0.501])
+
+
+def high_problem(domain):
+    """That of version 2, which was saved within a step, at the first output time."""
+    surface = sd.Traction(pressure=lambda x, t: 312.4 + fd.sin(4 * t))
+    boundaries = {"fluid_top": surface, "porous_bottom": sd.Head(312.4)}
+    return sd.Problem(domain, initial_head=312.4, boundaries=boundaries)

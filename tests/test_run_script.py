@@ -1,10 +1,13 @@
 """./run, short of building Firedrake."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
+
+import pytest
 
 ROOT = Path(__file__).parents[1]
 
@@ -46,3 +49,45 @@ def test_an_unknown_command_shows_the_usage(tmp_path):
     done = shell(f"'{ROOT}/run' reprodce", tmp_path)
     assert done.returncode == 2
     assert "unknown command 'reprodce'" in done.stderr and "usage" in done.stderr
+
+
+def setup_says(script, folder):
+    return shell(f"set -euo pipefail; source '{ROOT}/install/setup.sh'; {script}", folder)
+
+
+def test_only_a_real_firedrake_of_the_supported_version_is_used(tmp_path):
+    check = "has_supported_firedrake"
+    assert setup_says(f"{check} python3", tmp_path).returncode == 0
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "bare"], check=True)
+    (tmp_path / "firedrake").mkdir()
+    assert setup_says(f"{check} bare/bin/python", tmp_path).returncode == 1
+
+    metadata = tmp_path / "old" / "firedrake-2025.4.0.dist-info" / "METADATA"
+    metadata.parent.mkdir(parents=True)
+    metadata.write_text("Name: firedrake\nVersion: 2025.4.0\n")
+    done = setup_says(f"PYTHONPATH=old {check} python3", tmp_path)
+    assert done.returncode == 1 and "has Firedrake 2025.4.0, and only" in done.stdout
+
+
+def test_every_pinned_tool_is_looked_for_beside_a_users_firedrake():
+    names = {"pytest-xdist": "xdist", "pyyaml": "yaml"}
+    pins = re.findall(r"^([\w-]+)==", (ROOT / "install/tools.txt").read_text(), re.MULTILINE)
+    script = (ROOT / "install/setup.sh").read_text()
+    sought = re.search(r'has_modules "\$python" (.*?) && return', script, re.DOTALL)[1].split()
+    assert {names.get(pin, pin) for pin in pins} <= set(sought)
+
+
+@pytest.mark.parametrize(
+    ("release", "status", "words"),
+    [
+        ("ID=debian VERSION_ID=12", 0, ""),
+        ("ID=ubuntu ID_LIKE=debian PRETTY_NAME=Ubuntu", 0, "untested on Ubuntu; trying it"),
+        ("ID=linuxmint ID_LIKE='ubuntu debian' PRETTY_NAME=Mint", 0, "untested on Mint"),
+        ("ID=fedora PRETTY_NAME=Fedora", 1, "this is Fedora"),
+    ],
+)
+def test_debians_derivatives_are_tried(tmp_path, release, status, words):
+    (tmp_path / "release").write_text(release)
+    done = setup_says('untested=; check_system ./release; echo -n "$untested"', tmp_path)
+    said = done.stdout + done.stderr
+    assert done.returncode == status and words in said and bool(said) == bool(words)

@@ -23,6 +23,7 @@ _STALE_RATIO = 2.0  # how far the step may move from the one that was factorised
 # The predictor's residual is of the size of the step's error. Staying far below it keeps
 # the solver's error out of the error estimate, however small the step.
 _BELOW_PREDICTOR = 1e-5
+_OF_VELOCITY, _DEEPEST = 100, 1e-10
 _ROUNDING = 1e-16
 # A true residual above both of these is an error, whatever PETSc says.
 _WORST_REDUCTION, _WORST_SHARE = 1e-3, 1e-9  # of the predictor's, and of the right-hand side
@@ -49,7 +50,7 @@ class LinearSolver:
         self.matrices, self.fixed, self.coupled = matrices, fixed, coupled
         self.free = np.ones(matrices.size)
         self.free[fixed] = 0
-        self.step = self._last_step = math.nan  # the one set up for, and the one last solved for
+        self.step = self.last_step = math.nan  # the one set up for, and the one last solved for
         self._is_inexact = False  # whether the preconditioner has shown that it is no factorisation
         self._coarse = CoarseSpaces(matrices, self.free)
         self._recycled = RecycledSpace(matrices.size, matrices.comm)
@@ -81,7 +82,7 @@ class LinearSolver:
         with self._petsc():
             if step != self.step and not self._may_reuse(step, hold):
                 self._set_up(step)
-            self._last_step = step
+            self.last_step = step
             return self._solve(step, rhs, guess)
 
     def destroy(self) -> None:
@@ -100,7 +101,7 @@ class LinearSolver:
         return ksp
 
     def _may_reuse(self, step: float, hold: bool) -> bool:
-        repeated = math.isclose(step, self._last_step, rel_tol=_SAME_STEP)
+        repeated = math.isclose(step, self.last_step, rel_tol=_SAME_STEP)
         near = self.step / _STALE_RATIO <= step <= self.step * _STALE_RATIO
         return self._iterates and near and not (hold or repeated)
 
@@ -138,6 +139,9 @@ class LinearSolver:
             )
         whole, rounding = norm(weights * rhs), _ROUNDING * norm(guess / self.scale)
         wanted = min(self._rtol * max(size, whole), _BELOW_PREDICTOR * size)
+        # In water the velocity is a tiny part of the scaled state, and needs digits of its own.
+        if speed := norm((guess / self.scale)[self.matrices.fields[0]]):
+            wanted = min(wanted, max(_OF_VELOCITY * self._rtol * speed, _DEEPEST * size))
         acceptable = max(_WORST_REDUCTION * size, _WORST_SHARE * whole, 1e3 * rounding)
         tolerance = max(wanted, rounding, min(self._atol, acceptable / 2))
 

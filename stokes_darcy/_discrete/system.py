@@ -84,6 +84,11 @@ class FlowSystem(System):
         interface = model.layout.patches_on("interface")
         self._on_interface = owned_nodes(model.space[2], [patch.tag for patch in interface])
         self._interface_size = sum(patch.size for patch in interface)
+        self._depth = sum(r.size for r in model.layout.regions_on("fluid")) / self._interface_size
+        stored = matrices.comm.allreduce(
+            matrices.mass_diagonal[self.fields[2]][self._on_interface].sum()
+        )
+        self._storage_on_interface = stored / (float(model.gravity) * self._interface_size)
         self._rounding_drives_flow = rounding_drives_flow(model)
 
     def set_time(self, time: float, inputs: Snapshot | None = None) -> None:
@@ -200,6 +205,15 @@ class FlowSystem(System):
             if self._rounding_drives_flow:
                 noise[0] += 4 * digit * g * norm(weights[self.pressure]) / sizes[0]
         return noise * self._unit_norms
+
+    def induced(self) -> Array:
+        """Over steps longer than the period of ringing, the flow is the rate of storage on Γ."""
+        if self._solver is None:
+            return np.zeros((2, 2))
+        step, storage = self._solver.last_step, self._storage_on_interface
+        turn_squared = float(self.model.gravity) * step**2 / max(self._depth * storage, 1e-200)
+        velocity, head = self._unit_norms
+        return np.array([[0, storage / step / (1 + 1 / turn_squared) * velocity / head], [0, 0]])
 
     def energy(self, values: Array) -> float:
         return self.matrices.dot(values[self.flow], self.matrices.mass @ values[self.flow]) / 2

@@ -176,6 +176,10 @@ class Domain(checks.Sealed):
 class PatchTag(int):
     """The number of a patch, as against a number that the user typed."""
 
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        # Firedrake pickles tags into a cache that other programs read.
+        return int, (int(self),)
+
 
 def domain_from(
     read: Callable[[], Any], fluid: Keys, porous: Keys, comm: Any, kind: type[Domain] = Domain

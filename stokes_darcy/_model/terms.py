@@ -8,6 +8,7 @@ import ufl
 
 from .._mesh.domain import PatchTag, layout_of
 from .._mesh.layout import SIDES
+from .._support.internals import split_form
 from .data import Reader, compiling
 
 _MEASURES = "Use the measures domain.dx(name), domain.ds(name) and domain.interface"
@@ -63,8 +64,9 @@ def _checked(integral: Any, reader: Reader) -> Any:
             "Give a load as a force, a source, a Traction or a Flux"
         )
     integral = integral.reconstruct(integrand=integrand)
-    for _, block in fd.formmanipulation.split_form(ufl.Form([integral])):
-        if any(a.function_space().mesh().unique() not in meshes for a in block.arguments()):
+    for _, block in split_form(ufl.Form([integral])):
+        used = block.arguments() if isinstance(block, ufl.Form) else ()
+        if any(argument.function_space().mesh().unique() not in meshes for argument in used):
             raise ValueError(
                 f"terms integrates over the {sides[mesh]} side a field that lives on the other. "
                 "For a term with fields of both sides, use the measure domain.interface"

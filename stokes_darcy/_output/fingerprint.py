@@ -89,6 +89,8 @@ class Fingerprint:
 
 def _agree(ours: Any, theirs: Any, scale: float = 0.0) -> bool:
     if isinstance(ours, list) and isinstance(theirs, list):
+        # A datum that is zero so far is no different from one that always is.
+        ours, theirs = ([entry for entry in both if entry != [0, 0]] for both in (ours, theirs))
         size = max((abs(entry) for entry in ours if isinstance(entry, float)), default=0.0)
         return len(ours) == len(theirs) and all(
             _agree(*pair, size) for pair in zip(ours, theirs, strict=True)

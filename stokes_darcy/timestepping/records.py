@@ -85,6 +85,7 @@ class Measured(NamedTuple):
     sizes: Array
     rounding: Array  # errors below this are rounding error
     unit_norms: Array  # the norms of fields of magnitude one
+    induced: Array | float = 0.0  # see `System.induced`
     other_orders: Mapping[int, Array] = {}
     growth: float = 2.0
 

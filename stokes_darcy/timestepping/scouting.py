@@ -67,7 +67,7 @@ def smooth_span(
     """The longest time from `begin`, within the limits, in which the data hide no event."""
     span = longest
     while span > 4 * shortest:
-        depth = min(8, int(math.log(span / shortest, 4)))
+        depth = int(math.log(span / shortest, 4))
         times = [begin + 0.6 * span / 4**level for level in range(depth + 1)]
         with suppress(SolveError):
             if first_unseen(system, begin, begin + span, times, sizes, share) is None:

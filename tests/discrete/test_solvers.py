@@ -18,16 +18,6 @@ def problem():
     return examples.section_5_2(12)
 
 
-@pytest.fixture
-def calls():
-    """How often PETSc has logged an event since the test began."""
-    fd.PETSc.Log.begin()
-    names = ["MatCholFctrNum", "MatCholFctrSym", "firedrake.tsfc_interface.compile_form"]
-    count = lambda name: fd.PETSc.Log.Event(name).getPerfInfo()["count"]  # noqa: E731
-    before = {name: count(name) for name in names}
-    return lambda name: count(name) - before[name]
-
-
 @pytest.mark.parametrize("coupling", ["coupled", "partitioned"])
 def test_fieldsplit_takes_the_same_steps_as_direct(problem, coupling):
     direct, split = (
@@ -146,3 +136,50 @@ def test_memory_grows_by_the_history_alone(problem):
     tracemalloc.stop()
     one_state = 8 * problem.space.dim()
     assert (sizes[2] - sizes[1]) / 100 < one_state / 4
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"ksp_type": "preonly", "pc_typ": "lu"}, "never used the solver options 'pc_typ'"),
+        ({"ksp_type": "preonly", "pc_type": "none"}, "true residual"),
+        ({"ksp_convergence_test": "skip", "ksp_max_it": 3, "pc_type": "none"}, "true residual"),
+    ],
+)
+def test_a_wrong_solution_is_an_error_whatever_petsc_says(smooth, options, message):
+    with pytest.raises(sd.SolveError, match=message):
+        sd.solve(smooth, 0.1, steps=0.1, solver_parameters=options)
+
+
+def test_loose_tolerances_do_not_return_the_guess(smooth):
+    loose = {"ksp_atol": 1e9, "ksp_rtol": 0.9}
+    result = sd.solve_steady(smooth, solver_parameters="fieldsplit", solver_parameters_extra=loose)
+    assert_same_flow(result, sd.solve_steady(smooth), 1e-6)
+
+
+@pytest.mark.parametrize("coupling", ["coupled", "partitioned"])
+def test_an_option_that_petsc_never_used_is_named_once(smooth, coupling):
+    used = "mat_mumps_icntl_14" if coupling == "coupled" else "fieldsplit_0_mat_mumps_icntl_14"
+    options = dict(steps=0.1, scheme=sd.ThetaScheme(coupling=coupling))
+    with pytest.warns(match="never used the solver options 'ksp_rtoll':") as said:
+        sd.solve(smooth, 0.3, solver_parameters_extra={"ksp_rtoll": 1, used: 50}, **options)
+    assert len(said) == 1
+
+
+@pytest.mark.filterwarnings("ignore:the fluid box")
+def test_an_outlet_one_facet_wide():
+    domain = sd.Domain.boxes(fluid=((0, 1), (1, 1.25)), porous=((0, 0.75), (0, 1)), n=4)
+    boundaries = {"porous_bottom": sd.Flux(-1), "fluid_right": sd.Traction()}
+    problem = sd.Problem(domain, elements="mini", boundaries=boundaries)
+    with pytest.raises(ValueError, match="singular.*'fluid_right'.*one facet wide"):
+        sd.solve_steady(problem)
+    with pytest.warns(match="no water can pass the Traction on 'fluid_right'"):
+        sd.solve(problem, 0.1, steps=0.1)
+
+
+def test_a_direct_solver_is_not_told_to_be_direct(boxes):
+    cancel = lambda trial, test: -fd.div(trial[0]) * test[1] * boxes.dx("fluid")  # noqa: E731
+    problem = sd.Problem(boxes, source=1, terms=cancel, boundaries={"porous": sd.Head(0)})
+    with pytest.raises((sd.SolveError, ValueError), match="singular") as caught:
+        sd.solve_steady(problem)
+    assert "direct" not in str(caught.value)

@@ -1,11 +1,15 @@
 """Stopping a run and taking it up again."""
 
+import json
 import os
 import shutil
 import signal
 import time
 
+import firedrake as fd
 import h5py
+import meshes
+import numpy as np
 import pandas as pd
 import pytest
 import restartable
@@ -15,7 +19,7 @@ from restartable import OPTIONS
 import stokes_darcy as sd
 from stokes_darcy.experiments import examples
 
-VERSION_1 = ROOT / "tests" / "data" / "version-1.h5"
+VERSION_1, VERSION_2 = (ROOT / "tests" / "data" / f"version-{n}.h5" for n in (1, 2))
 
 
 @pytest.fixture(scope="module")
@@ -74,6 +78,86 @@ def test_version_1_opens_whole():
     reference = sd.solve(result.problem, 1.0, steps=sd.Adaptive(1e-6))
     assert max(distance(result, reference, name) for name in ("velocity", "head")) < 1e-2
     assert result.budget["residual"].abs().max() < 1e-12
+
+
+def test_version_1_resumes_to_the_answer_of_the_release_that_wrote_it(problem, tmp_path):
+    released = json.loads(VERSION_1.with_suffix(".json").read_text())
+    stepper = sd.Stepper(problem, resume=VERSION_1, **OPTIONS)
+    next(stepper), stepper.save(tmp_path / "run.h5")
+    for path in (VERSION_1, tmp_path / "run.h5"):
+        result = sd.solve(problem, resume=path, **OPTIONS)
+        assert result.history["t"].tolist() == pytest.approx(released["t"], rel=1e-8)
+        assert result.probes["well", "head"].tolist() == pytest.approx(released["head"], rel=1e-8)
+
+
+def test_version_2_opens_whole():
+    problem = restartable.high_problem(sd.load_domain(VERSION_2))
+    stepper = sd.Stepper(problem, resume=VERSION_2, **restartable.HIGH_OPTIONS)
+    saved = stepper.result
+    assert saved.time == 0.5 < saved.history["t"].iloc[-1] and saved.history["order"].max() > 2
+    assert saved.at([0.5, 0.5])["head"].item() == pytest.approx(
+        saved.probes["well", "head"].iloc[-1], abs=1e-10
+    )
+    *_, result = stepper
+    assert distance(result, sd.solve(problem, 1.0, steps=sd.Adaptive(1e-7)), "velocity") < 1e-3
+    assert result.budget["residual"].abs().max() < 1e-10
+
+
+def early_pulse(height):
+    return lambda x, t: height * fd.max_value(0, 0.02 - abs(t - 0.1))
+
+
+@pytest.mark.parametrize(
+    ("changes", "difference"),
+    [
+        (dict(initial_head=1e-3), "its initial values"),
+        (dict(initial_velocity=lambda x: (0, fd.sin(2 * np.pi * x[0]))), "its initial values"),
+        (dict(source=early_pulse(1.01)), "its data at t = 0.0"),
+        (dict(jumps=[0.2]), "its jumps before"),
+        (dict(conductivity=lambda x: 0.1 + 0.01 * fd.sin(6 * np.pi * x[0]) ** 2), "conductivity"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_another_past_is_refused(problem, tmp_path, changes, difference):
+    same = dict(source=early_pulse(1))
+    sd.solve(restartable.problem(problem.domain, **same), 0.5, checkpoint=tmp_path / "run.h5")
+    with pytest.raises(ValueError, match=f"another problem: it differs in {difference}"):
+        sd.solve(
+            restartable.problem(problem.domain, **same | changes), 1.0, resume=tmp_path / "run.h5"
+        )
+
+
+def test_another_future_holds_from_the_saved_time_even_within_a_step(problem, tmp_path):
+    stepper = sd.Stepper(problem, 1.0, output_times=[0.5])
+    next(result for result in stepper if result.time == 0.5), stepper.save(tmp_path / "run.h5")
+    pumped = restartable.problem(problem.domain, source=lambda x, t: fd.conditional(t > 0.5, -1, 0))
+    resumed = sd.solve(pumped, 1.0, resume=tmp_path / "run.h5")
+    assert resumed.budget["source"].iloc[-1] == pytest.approx(-0.5)
+    assert_same_flow(resumed, sd.solve(pumped, 1.0), 1e-4)
+
+
+def test_a_start_need_not_be_given_again_but_may_not_differ(problem, tmp_path):
+    path, start = tmp_path / "run.h5", sd.solve_steady(problem)
+    sd.solve(problem, 0.2, start=start, checkpoint=path)
+    assert_same_flow(sd.solve(problem, 0.4, resume=path), sd.solve(problem, 0.4, start=start), 1e-3)
+    sd.solve(problem, 0.4, resume=path, start=sd.solve_steady(problem))
+    with pytest.raises(ValueError, match="its initial values"):
+        sd.solve(problem, 0.4, resume=path, start=sd.solve_steady(problem, 0.3))
+
+
+def test_a_slit_has_two_nodes_at_one_place(tmp_path):
+    nodes, elements = meshes.column()
+    twins = {2: 45, 7: 46, 12: 47}  # a sheet pile rises from the base along x = 0.5
+    elements = [
+        (group, [twins.get(n, n) for n in cell] if nodes[cell, 0].mean() > 0.5 else cell)
+        for group, cell in elements
+    ]
+    path = meshes.write(tmp_path / "pile.msh", [*nodes, *nodes[list(twins)]], elements)
+    heads = {11: sd.Head(1), 12: sd.Head(0)}
+    problem = sd.Problem(sd.Domain.from_gmsh(path, 1, 2), boundaries=heads)
+    sd.solve(problem, 0.1, steps=0.01, checkpoint=tmp_path / "run.h5")
+    resumed = sd.solve(problem, 0.12, steps=0.01, resume=tmp_path / "run.h5")
+    assert_same_flow(resumed, sd.solve(problem, 0.12, steps=0.01), 1e-9)
 
 
 def test_ctrl_c_keeps_what_was_computed(problem, tmp_path):
