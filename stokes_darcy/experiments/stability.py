@@ -75,9 +75,15 @@ def stability_map(quick: bool = True, compute: Compute = in_turn) -> Outcome:
     )
 
 
+class NeverRestarting(sd.ThetaScheme):
+    """The recurrence as it is. A run would take a much longer step afresh, and hide its growth."""
+
+    safe_ratio = np.inf
+
+
 def growing_steps(theta: float, ratios: list[float]) -> Record:
     """Sixty coupled steps, each `ratio` times the one before."""
-    problem, scheme = free_decay(unit_boxes(4)), sd.ThetaScheme(theta)
+    problem, scheme = free_decay(unit_boxes(4)), NeverRestarting(theta)
     return {
         "decays": [decays(problem, 1.0, scheme, list(1e-3 * r ** np.arange(60.0))) for r in ratios]
     }
