@@ -84,6 +84,15 @@ def test_fieldsplit_follows_the_tide_as_direct_does(bank):
     assert distance(split, direct, "velocity") < 1e-4
 
 
+@pytest.mark.parametrize("scheme", [None, sd.ThetaScheme()], ids=repr)
+def test_no_stall_where_the_cells_are_too_thick_for_the_boundary_layer(bank, scheme):
+    surface = sd.Traction(pressure=lambda x, t: G * (1500 + 0.05 * fd.cos(TIDE * t)))
+    clay = WATER | dict(conductivity=1e-9, storativity=1e-3)
+    problem = sd.Problem(bank, initial_head=1500, boundaries={"fluid_top": surface}, **clay)
+    result = sd.solve(problem, 1.25 * PERIOD, scheme=scheme, steps=sd.Adaptive(max_steps=300))
+    assert distance(result, sd.solve(problem, 1.25 * PERIOD, steps=PERIOD / 400), "velocity") < 2e-3
+
+
 def test_a_short_run_does_not_stall_either(bank):
     result = sd.solve(river(bank, 312.4, lambda t: 0.5), 30.0, steps=sd.Adaptive(max_steps=600))
     fine = sd.solve(result.problem, 30.0, steps=0.05)

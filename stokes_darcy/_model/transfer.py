@@ -12,7 +12,7 @@ from .._support.errors import warn
 from .._support.parallel import anywhere
 
 _NEARLY_INSIDE = 0.5  # of a cell: two meshes of one curved region differ by less
-_MOST_OUTSIDE = 0.01
+_MOST_OUTSIDE, _MOST_MISSED = 0.01, 0.05
 
 
 def transfer(name: str, source: Any, mesh: Any, region: int | None) -> tuple[Any, Callable]:
@@ -54,8 +54,29 @@ def transfer(name: str, source: Any, mesh: Any, region: int | None) -> tuple[Any
             dips = _is_negative(np.einsum("ij,cj...->ci...", to_bernstein, values), shape)
             values[dips.any(axis=1)] = values[dips.any(axis=1)].mean(axis=1, keepdims=True)
         moved.dat.data[cell_nodes] = values
+        if region is None and name in ("source", "force"):
+            _check_seen(name, source, moved)
 
     return moved, move
+
+
+def _check_seen(name: str, source: Any, moved: Any) -> None:
+    """Compare a load with what has arrived of it, at the centres of its own cells."""
+    theirs, mesh = source.function_space().mesh().unique(), moved.function_space().mesh()
+    x = fd.SpatialCoordinate(theirs)
+    centres, volumes, given = (
+        fd.Function(_space(theirs, 0, value.ufl_shape)).interpolate(value).dat.data_ro
+        for value in (x, fd.CellVolume(theirs), source)
+    )
+    arrived = _sampler(mesh, centres, 1e-4)(moved)
+    given = np.where(np.isnan(arrived), 0, given)
+    totals = [volumes @ values for values in (np.nan_to_num(arrived) - given, np.abs(given))]
+    missed, whole = mesh.comm.allreduce(np.array(totals))
+    if np.any(np.abs(missed) > _MOST_MISSED * whole):
+        warn(
+            f"the mesh is too coarse to see {name}, which comes from a finer one, so its total is "
+            "wrong. Refine the mesh, or project that Function onto it first"
+        )
 
 
 def _space(mesh: Any, degree: int, shape: tuple[int, ...]) -> Any:

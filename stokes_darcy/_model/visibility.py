@@ -35,7 +35,8 @@ def check_visible(model: Model) -> None:
                 warn(
                     f"the mesh is too coarse to see {name}: some of it falls between the points "
                     "at which it is sampled, so its total is wrong. Refine the mesh there, spread "
-                    "it over a few cells, or give it a region or a boundary of its own"
+                    "it over a few cells, or give it a region or a boundary of its own. A "
+                    "feature that lies outside the region looks the same"
                 )
 
 

@@ -5,7 +5,8 @@ from dataclasses import fields
 from pathlib import Path
 
 from .._support.parallel import anywhere, on_root
-from ..timestepping.loop import Loop, Progress
+from ..timestepping.loop import Loop
+from ..timestepping.progress import Progress
 from ..timestepping.protocols import name_of
 from .checkpoint import Record, check_writable, read_levels, write_checkpoint
 from .fingerprint import Fingerprint

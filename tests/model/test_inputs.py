@@ -165,6 +165,12 @@ def test_what_the_mesh_cannot_see_is_named(boxes, options):
         sd.Problem(boxes, **options)
 
 
+def test_a_narrow_source_from_a_finer_mesh_is_named(boxes):
+    well = function_on(fd.UnitSquareMesh(100, 100), lambda x: fd.exp(-near(x, 0.01)))
+    with pytest.warns(match="too coarse to see source"):
+        sd.Problem(boxes, source=well)
+
+
 def test_what_it_can_see_is_not(boxes):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -172,6 +178,7 @@ def test_what_it_can_see_is_not(boxes):
             lambda x, t: fd.exp(-near(x, 0.3)) * fd.sin(t),
             lambda x, t: fd.conditional(x[0] < 0.5, fd.sin(2 * np.pi * x[1]), 0),
             lambda x, t: fd.conditional(t > 1, 1, 0),
+            function_on(fd.UnitSquareMesh(50, 50), lambda x: fd.exp(-near(x, 0.4))),
         ):
             sd.solve_steady(channel(boxes, source=source))
 

@@ -132,6 +132,7 @@ def test_ringing_is_followed_on_request(scheme):
     assert not run.history["damped"].any()
 
 
+@pytest.mark.filterwarnings("error")
 def test_ringing_that_the_outputs_show_is_followed():
     A, times = spring(2e4), np.linspace(0, 0.002, 101)
     run = integrate(MatrixSystem(np.eye(2), A), [1, 0], 1e3, output_times=times)
