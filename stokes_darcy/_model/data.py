@@ -15,7 +15,6 @@ from .._mesh.domain import Domain, layout_of, mesh_of
 from .._mesh.layout import find, unknown
 from .inputs import Inputs
 
-QUADRATURE_DEGREE = 5  # wherever data enter: UFL's own estimate for them is far too high
 Shape = tuple[int, ...]
 _NAMES_OF_TIME = ("t", "time", "_t")
 

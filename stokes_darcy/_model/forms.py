@@ -6,7 +6,7 @@ import firedrake as fd
 from ufl import Form, conditional, div, dot, grad, inner, sqrt, tr
 
 from .conditions import Flux, Traction
-from .data import QUADRATURE_DEGREE, is_zero
+from .data import is_zero
 from .model import Model
 
 
@@ -21,7 +21,7 @@ class Load(NamedTuple):
 
 
 def _measures(model: Model) -> tuple[Any, Any, Any]:
-    domain, degree = model.domain, QUADRATURE_DEGREE
+    domain, degree = model.domain, model.quadrature_degree
     return (
         fd.dx(domain.fluid_mesh),
         fd.dx(domain.porous_mesh, degree=degree),
@@ -69,7 +69,7 @@ def above(value: Any, level: Any) -> Any:
 
 def loads(model: Model, datum: Any) -> list[Load]:
     """(f, v) + g (s, ψ) + (traction, v)_∂ - g (flux, ψ)_∂, with heads measured from `datum`"""
-    domain, g, degree = model.domain, model.gravity, QUADRATURE_DEGREE
+    domain, g, degree = model.domain, model.gravity, model.quadrature_degree
     v, _, psi = (fd.TestFunction(space.collapse()) for space in model.space)
     force, source, n = model.force, model.source, fd.FacetNormal(domain.fluid_mesh)
     terms = [

@@ -6,17 +6,17 @@ import firedrake as fd
 import numpy as np
 
 from .._support.parallel import anywhere
-from .data import QUADRATURE_DEGREE, compiling, is_zero
+from .data import compiling, is_zero
 from .model import Model
 
 
 def check_medium(model: Model) -> bool:
     """Refuse a K or S₀ that is not physical, and say whether S₀ is anywhere positive."""
-    mesh, comm, K = model.domain.porous_mesh, model.domain.comm, model.conductivity
+    comm, K = model.domain.comm, model.conductivity
     with compiling("conductivity"):
-        conductivity = _samples(K, mesh)
+        conductivity = _samples(K, model)
     with compiling("storativity"):
-        storativity = _samples(model.storativity, mesh)
+        storativity = _samples(model.storativity, model)
     if anywhere(comm, ~np.isfinite(conductivity)):
         raise ValueError("conductivity must be finite everywhere")
     if K.ufl_shape:
@@ -31,14 +31,15 @@ def check_medium(model: Model) -> bool:
     return anywhere(comm, storativity > 0)
 
 
-def _samples(expression: Any, mesh: Any) -> np.ndarray:
+def _samples(expression: Any, model: Model) -> np.ndarray:
     """The values that assembly will see on this rank, one per row."""
     if is_zero(expression):
         return np.zeros((1, *expression.ufl_shape))
     if isinstance(expression, fd.Constant):
         return expression.values().reshape(1, *expression.ufl_shape)
+    mesh = model.domain.porous_mesh
     element = fd.FiniteElement(
-        "Quadrature", mesh.ufl_cell(), QUADRATURE_DEGREE, quad_scheme="default"
+        "Quadrature", mesh.ufl_cell(), model.quadrature_degree, quad_scheme="default"
     )
     if expression.ufl_shape:
         element = fd.TensorElement(element, shape=expression.ufl_shape)

@@ -37,6 +37,7 @@ class Model:
     domain: Domain
     space: Any
     elements: str
+    degree: int
     viscous_form: str
     viscosity: Any
     gravity: Any
@@ -56,6 +57,11 @@ class Model:
     @property
     def layout(self) -> Layout:
         return layout_of(self.domain)
+
+    @property
+    def quadrature_degree(self) -> int:
+        """Wherever data enter: UFL's own estimate for them is far too high."""
+        return 2 * self.degree + 1
 
     @property
     def has_data(self) -> bool:

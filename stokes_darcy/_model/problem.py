@@ -36,7 +36,9 @@ class Problem(checks.Sealed):
     viscous_form
         ``"gradient"`` for the stress ν∇u - pI, or ``"stress"`` for 2νD(u) - pI.
     elements
-        ``"taylor-hood"`` with a P2 head, or ``"mini"`` with a P1 head.
+        ``"taylor-hood"``, or ``"mini"`` with a linear head.
+    degree
+        Of the Taylor-Hood velocity and of the head, from 2 to 6. The pressure's is one less.
     force, source
         The acceleration of the fluid, and the water added per volume of porous medium and time.
     boundaries
@@ -61,6 +63,7 @@ class Problem(checks.Sealed):
         alpha: float = 1.0,
         viscous_form: str = "gradient",
         elements: str = "taylor-hood",
+        degree: int = 2,
         force: Any = 0,
         source: Any = 0,
         initial_velocity: Any = 0,
@@ -73,17 +76,23 @@ class Problem(checks.Sealed):
         checks.instance("domain", domain, Domain)
         checks.choice("viscous_form", viscous_form, ["gradient", "stress"])
         checks.choice("elements", elements, ["taylor-hood", "mini"])
+        if not 2 <= checks.count("degree", degree) <= 6:
+            raise ValueError(f"degree must be from 2 to 6, not {degree}")
+        if elements == "mini" and degree != 2:
+            raise ValueError('degree is that of elements="taylor-hood": leave one of the two out')
         checks.instance("boundaries", boundaries or {}, Mapping)
         check_unmoved(domain)
         self.domain, self.viscous_form, self.elements = domain, viscous_form, elements
+        self.degree = degree = int(degree)
         self.jumps = checks.times("jumps", jumps)
-        self.space = _mixed_space(domain, elements)
+        self.space = _mixed_space(domain, elements, degree)
         """The mixed space of the velocity, the pressure and the head."""
         reader, vector, tensor = Reader(domain), (domain.dim,), (domain.dim, domain.dim)
         model = Model(
             domain=domain,
             space=self.space,
             elements=elements,
+            degree=degree,
             viscous_form=viscous_form,
             viscosity=fd.Constant(checks.positive("viscosity", viscosity)),
             gravity=fd.Constant(checks.positive("gravity", gravity)),
@@ -138,7 +147,7 @@ class Problem(checks.Sealed):
         natural
             Boundaries that get the solution's `Traction` or `Flux`, not its `Velocity` or `Head`.
         **parameters
-            The physical parameters, `viscous_form`, `elements` and `jumps` of `Problem`.
+            The physical parameters, `viscous_form`, `elements`, `degree` and `jumps` of `Problem`.
             Any `terms` are left out of the derived data.
         """
         for derived in ("force", "source", "initial_velocity", "initial_head", "boundaries"):
@@ -168,16 +177,16 @@ def _read_boundaries(given: Mapping[Key, Any], reader: Reader) -> tuple[Boundary
     return tuple(boundaries)
 
 
-def _mixed_space(domain: Domain, elements: str) -> Any:
+def _mixed_space(domain: Domain, elements: str, degree: int) -> Any:
     cell = domain.mesh.ufl_cell()
-    linear = fd.FiniteElement("CG", cell, 1)
+    pressure = fd.FiniteElement("CG", cell, degree - 1)
     if elements == "mini":
         bubble = fd.FiniteElement("B", cell, domain.dim + 1)
-        velocity, head = fd.NodalEnrichedElement(linear, bubble), linear
+        velocity, head = fd.NodalEnrichedElement(pressure, bubble), pressure
     else:
-        velocity = head = fd.FiniteElement("CG", cell, 2)
+        velocity = head = fd.FiniteElement("CG", cell, degree)
     return (
         fd.FunctionSpace(domain.fluid_mesh, fd.VectorElement(velocity))
-        * fd.FunctionSpace(domain.fluid_mesh, linear)
+        * fd.FunctionSpace(domain.fluid_mesh, pressure)
         * fd.FunctionSpace(domain.porous_mesh, head)
     )

@@ -10,7 +10,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from .._support.errors import warn
 from .conditions import Head, Velocity
-from .data import QUADRATURE_DEGREE, Clock, compiling
+from .data import Clock, compiling
 from .model import Model
 
 _SHARP = (Condition, MathFunction, MaxValue, MinValue, Power)
@@ -21,17 +21,20 @@ _MISSED_PART = 0.5  # of one of its features
 
 def check_visible(model: Model) -> None:
     """Compare what assembly sees of each datum's shape in space with what a finer rule sees."""
+    usual = model.quadrature_degree
     fluid, porous = fd.dx(model.domain.fluid_mesh), fd.dx(model.domain.porous_mesh)
     data = [("force", model.force, fluid, None), ("source", model.source, porous, None)]
     for boundary in model.boundaries:
         nodes = {Velocity: model.space[0], Head: model.space[2]}.get(boundary.kind)
-        measure = model.ds(boundary, QUADRATURE_DEGREE)
+        measure = model.ds(boundary, usual)
         data += [(boundary.name, d, measure, nodes) for d in (boundary.value, boundary.pressure)]
     cells = sum(region.cells for region in model.layout.regions)
     for name, datum, measure, nodes in data:
         with compiling(name):
             parts = _spatial_parts(datum)
-            if parts and _is_missed(parts, measure, nodes, fine=20 if cells < 200_000 else 9):
+            if parts and _is_missed(
+                parts, measure, nodes, usual, usual + (15 if cells < 200_000 else 4)
+            ):
                 warn(
                     f"the mesh is too coarse to see {name}: some of it falls between the points "
                     "at which it is sampled, so its total is wrong. Refine the mesh there, spread "
@@ -77,7 +80,7 @@ def _spatial_parts(datum: Any) -> dict[Any, float]:
     return dict(kept[:_MOST_PARTS])
 
 
-def _is_missed(parts: dict[Any, float], measure: Any, nodes: Any, fine: int) -> bool:
+def _is_missed(parts: dict[Any, float], measure: Any, nodes: Any, usual: int, fine: int) -> bool:
     mesh, exact = measure.ufl_domain(), ufl.as_vector(list(parts))
     test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", 0, dim=2 * len(parts)))
 
@@ -92,7 +95,7 @@ def _is_missed(parts: dict[Any, float], measure: Any, nodes: Any, fine: int) -> 
         degree = nodes.ufl_element().embedded_subdegree
         space = fd.VectorFunctionSpace(mesh, "CG", degree, dim=len(parts))
         sampled = fd.Function(space).interpolate(exact)
-    (seen, _), (true, size) = totals(sampled, QUADRATURE_DEGREE), totals(exact, fine)
+    (seen, _), (true, size) = totals(sampled, usual), totals(exact, fine)
     # What no point of the finer rule sees is taken as missed too, if it is a feature of a load.
     unseen = (size == 0) & _could_hide(parts, measure)
     return bool((unseen | (np.abs(seen - true) > np.array(list(parts.values())) * size)).any())

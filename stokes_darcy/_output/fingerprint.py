@@ -31,6 +31,7 @@ class Fingerprint:
             "the mesh": [[p.side, p.facets, p.size] for p in layout.patches]
             + [[r.side, r.cells, r.size] for r in layout.regions],
             "elements": model.elements,
+            "degree": None if model.degree == 2 else model.degree,  # version 1 has no such key
             "viscous_form": model.viscous_form,
             "viscosity": float(model.viscosity),
             "gravity": float(model.gravity),

@@ -20,7 +20,7 @@ from .start import level_of
 from .timetable import Timetable
 
 _SUDDEN_SHRINKING = 100
-_RESTART_REJECTIONS = 3
+_RESTART_REJECTIONS, _MOST_REJECTIONS = 3, 1000
 _SMOOTH_MISS = 0.1  # of a step's change, by which the line through the last two levels may be off
 _VISIBLE_MISS = 1e-3  # of a field, where there is no tolerance
 
@@ -69,6 +69,11 @@ class Stepping:
             plan = self._plan()
             while not self._attempt(plan):
                 plan.rejections += 1
+                if plan.rejections == _MOST_REJECTIONS:
+                    raise SolveError(
+                        f"the controller has rejected this step {_MOST_REJECTIONS} times. "
+                        "It must propose a shorter one after a rejection"
+                    )
                 if self._guards and not plan.cut:
                     self._look_for_jump(plan.origin.time)
                     plan.restart |= plan.rejections >= _RESTART_REJECTIONS

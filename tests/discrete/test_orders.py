@@ -68,6 +68,31 @@ def test_space_orders_in_3d_with_slip_in_both_directions():
     assert 1.8 < rates["pressure"] < 3.5
 
 
+@pytest.mark.parametrize("degree", [3, 4])
+def test_space_orders_follow_the_degree(degree):
+    problems = [examples.travelling_pulse(n, degree=degree) for n in (6, 12)]
+    rates = space_rates(problems, scheme=sd.VariableOrder())
+    assert [rates["velocity"], rates["head"]] == pytest.approx([degree + 1] * 2, abs=0.3)
+    # On these meshes much of the pressure's error is the velocity's, which falls faster.
+    assert degree - 0.3 < rates["pressure"] < degree + 1.2
+
+
+def test_a_higher_degree_under_fieldsplit_and_in_probes_plots_and_checkpoints(tmp_path):
+    problem, path = examples.travelling_pulse(6, degree=4), tmp_path / "run.h5"
+    options = dict(steps=sd.Adaptive(1e-6), probes={"bed": (0.37, 0.81)})
+    sd.solve(problem, 0.1, checkpoint=path, solver_parameters="fieldsplit", **options)
+    result = sd.solve(problem, 0.2, resume=path, **options)
+    assert result.history["iterations"].max() > 10
+    assert max(result.errors(relative=True).values()) < 1e-3
+    offset, z = 0.37 - result.probes.index, 0.81 - 1
+    head = np.exp(-2 * offset**2) * (np.cos(z) - 4 * offset * np.sin(z))
+    assert result.probes["bed", "head"].tolist() == pytest.approx(head.tolist(), abs=3e-5)
+    assert result.darcy_velocity.ufl_element().degree() == 3
+    assert sd.plot(result).collections
+    with pytest.raises(ValueError, match="differs in degree"):
+        sd.solve(examples.travelling_pulse(6, degree=3), 0.2, resume=path)
+
+
 def test_first_row_of_table_7():
     scheme = sd.ThetaScheme(data="paper")
     result = sd.solve(

@@ -50,6 +50,8 @@ def test_settings_and_domains(call, message):
         (dict(viscocity=1), "viscocity"),
         (dict(elements="taylor_hood"), "elements.*did you mean"),
         (dict(viscous_form="laplace"), "viscous_form"),
+        (dict(degree=1), "degree must be from 2 to 6"),
+        (dict(degree=3, elements="mini"), "degree is that of"),
         (dict(storativity=-1), "storativity"),
         (dict(conductivity=0), "conductivity must be positive"),
         (dict(conductivity=math.nan), "conductivity must be finite"),

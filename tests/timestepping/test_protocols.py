@@ -13,6 +13,7 @@ from stokes_darcy.timestepping import (
     Scheme,
     Trial,
     VariableOrder,
+    Verdict,
     integrate,
 )
 
@@ -63,6 +64,11 @@ def test_an_unstable_scheme_is_stopped_however_slowly_it_grows():
     with pytest.raises(RuntimeError, match="unstable") as caught:
         integrate(MatrixSystem(1, 0), 1, 100, scheme=Leaky(), steps=0.01)
     assert caught.value.result.values.max() < 3
+
+
+def test_a_controller_that_rejects_for_ever_is_stopped():
+    with pytest.raises(RuntimeError, match="rejected this step 1000 times"):
+        integrate(DECAY, 1, 1, steps=part(Quarters, judge=lambda *_: Verdict(False)))
 
 
 def part(*bases, **members):

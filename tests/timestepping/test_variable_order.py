@@ -141,6 +141,12 @@ def test_ringing_that_the_outputs_show_is_followed():
     assert len(run.history) < 600
 
 
+def test_ringing_that_max_step_resolves_is_followed():
+    A = spring(1000, 3)
+    run = integrate(MatrixSystem(np.eye(2), A), [1, 0], 0.5, steps=sd.Adaptive(1e-6, max_step=1e-3))
+    assert worst(run, lambda t: expm(-A * t)[:, 0]) < 1e-3
+
+
 def test_a_forced_oscillation_is_never_damped():
     system = MatrixSystem(
         np.eye(2), np.eye(2), lambda t: 700 * np.array([np.cos(700 * t), np.sin(700 * t)])
