@@ -65,8 +65,12 @@ def check_pressure_modes(matrices: Matrices, fixed: Any) -> None:
     def least_eigenvalue() -> float:
         whole, free = vstack([part[0] for part in parts]).tocsr(), np.ones(shape[1])
         free[np.concatenate([part[1] for part in parts])] = 0
-        felt = diags_array((whole**2).sum(axis=1) ** -0.5) @ whole @ diags_array(free)
-        factors = splu((felt @ felt.T + 1e-15 * eye_array(felt.shape[0])).tocsc())
+        lengths = np.sqrt((whole**2).sum(axis=1))
+        felt = diags_array(1 / np.where(lengths > 0, lengths, 1)) @ whole @ diags_array(free)
+        try:
+            factors = splu((felt @ felt.T + 1e-15 * eye_array(felt.shape[0])).tocsc())
+        except RuntimeError:  # exactly singular
+            return 0.0
         mode = np.random.default_rng(0).normal(size=felt.shape[0])
         for _ in range(3):
             mode = factors.solve(mode)

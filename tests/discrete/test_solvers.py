@@ -178,8 +178,10 @@ def test_an_outlet_one_facet_wide():
 
 
 def test_a_direct_solver_is_not_told_to_be_direct(boxes):
+    unattainable = {"ksp_max_it": 1, "ksp_rtol": 1e-300}
     cancel = lambda trial, test: -fd.div(trial[0]) * test[1] * boxes.dx("fluid")  # noqa: E731
-    problem = sd.Problem(boxes, source=1, terms=cancel, boundaries={"porous": sd.Head(0)})
-    with pytest.raises((sd.SolveError, ValueError), match="singular") as caught:
-        sd.solve_steady(problem)
-    assert "direct" not in str(caught.value)
+    for terms, extra in ((None, unattainable), (cancel, None)):
+        problem = sd.Problem(boxes, source=1, terms=terms, boundaries={"porous": sd.Head(0)})
+        with pytest.raises((sd.SolveError, ValueError), match="singular") as caught:
+            sd.solve_steady(problem, solver_parameters_extra=extra)
+        assert "direct" not in str(caught.value)
