@@ -137,10 +137,11 @@ class LinearSolver:
             raise SolveError(
                 "the solution is not finite. Check the size of the data near this time"
             )
-        whole, rounding = norm(weights * rhs), _ROUNDING * norm(guess / self.scale)
+        scaled_guess = guess / self.scale
+        whole, rounding = norm(weights * rhs), _ROUNDING * norm(scaled_guess)
         wanted = min(self._rtol * max(size, whole), _BELOW_PREDICTOR * size)
         # In water the velocity is a tiny part of the scaled state, and needs digits of its own.
-        if speed := norm((guess / self.scale)[self.matrices.fields[0]]):
+        if speed := norm(scaled_guess[self.matrices.fields[0]]):
             wanted = min(wanted, max(_OF_VELOCITY * self._rtol * speed, _DEEPEST * size))
         acceptable = max(_WORST_REDUCTION * size, _WORST_SHARE * whole, 1e3 * rounding)
         tolerance = max(wanted, rounding, min(self._atol, acceptable / 2))

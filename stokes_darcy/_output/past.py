@@ -25,12 +25,12 @@ class Past:
         self._observer, self._system = observer, observer.system
         self._initial, self._from_result = initial, from_result
         self._saved_initial: dict[str, Any] | None = None
-        self._since = self._sampled = 0.0
+        self._sampled = 0.0
         self._samples: list[tuple[float, Digest]] = []
 
     def forget(self, time: float, changed: set[str]) -> None:
         """The user has assigned an input, so the problem no longer tells what came before."""
-        self._since, self._sampled, self._samples = time, time, []
+        self._sampled, self._samples = time, []
         if any(name.startswith("initial_") for name in changed) or self._system.model.exact:
             self._initial = self._saved_initial = None
 
@@ -49,7 +49,6 @@ class Past:
             "initial": self._saved_initial or self._initial_record(),
             "matrices": self._matrices,
             "jumps": [jump for jump in self._system.model.jumps if jump < time],
-            "since": self._since,
             "data": self._samples,
         }
 
@@ -66,11 +65,11 @@ class Past:
     def take_up(self, saved: dict[str, Any] | None, time: float) -> list[str]:
         """Continue the past that was `saved` at `time`, and say how ours differs from it."""
         ours, differences = self._initial_record(), []
-        self._initial, self._since, self._sampled = None, time, time
+        self._initial, self._sampled = None, time
         if saved is None:
             return []
         theirs = self._saved_initial = saved["initial"]
-        self._since, self._samples = saved["since"], saved["data"]
+        self._samples = saved["data"]
         # A script that only continues a run need not give its `start` again.
         if ours and theirs and (ours["from_result"] or not theirs["from_result"]):
             from_solver = ours["from_result"] or theirs["from_result"]
