@@ -14,11 +14,10 @@ from .._support.errors import SolveError
 from .._support.internals import kept_assembly
 from ..timestepping.records import Array
 from .matrices import Matrices, selection
+from .nodes import outflow_weights
 
-_PEAK_OVER_MEAN = {
-    2: 1.6,
-    3: 2.3,
-}  # just above a developed profile's: 1.5, and 2.1 in a square duct
+# Just above a developed profile's: 1.5, and 2.1 in a square duct.
+_PEAK_OVER_MEAN = {2: 1.6, 3: 2.3}
 
 _NEAR, _WITHIN_REACH = 0.05, 0.5  # how far a solve may move the velocity from its guess, relative
 _MOST_SOLVES = 8
@@ -38,9 +37,8 @@ class Convection:
         # An exact solution's traction already holds all that acts on its boundary.
         self._open = model.boundaries_of(*OPEN) if model.exact is None else []
         self._allowed = [fd.Constant(0.0) for _ in self._open]
-        self._outflows = np.array(
-            [fd.assemble(forms.outflow(model, b.tags)).dat.data_ro.ravel() for b in self._open]
-        )
+        self._outflows = np.array([outflow_weights(model, b.tags) for b in self._open])
+        self._weights = np.sqrt(matrices.mass_diagonal[self._velocity])
         self._actions: dict[bool, Any] = {}
         self.has_settled = True
         """Whether it has in every solve so far."""
@@ -79,11 +77,14 @@ class Convection:
 
     def _distance(self, values: Array, guess: Array) -> float:
         """Relative to `guess`, or to the speed at which inertia begins to matter."""
-        matrices, velocity = self._matrices, self._velocity
-        weights = np.sqrt(matrices.mass_diagonal[velocity])
-        creeping = float(self._model.viscosity) / width_of(self._model.domain)
-        size = max(matrices.norm(weights * guess[velocity]), creeping * matrices.norm(weights))
-        return matrices.norm(weights * (values - guess)[velocity]) / size
+        norm, velocity = self._matrices.norm, self._velocity
+        size = max(norm(self._weights * guess[velocity]), self._creeping)
+        return norm(self._weights * (values - guess)[velocity]) / size
+
+    @cached_property
+    def _creeping(self) -> float:
+        speed = float(self._model.viscosity) / width_of(self._model.domain)
+        return speed * self._matrices.norm(self._weights)
 
     def advect_by(self, state: Array) -> None:
         self._a.dat.data_wo.flat = velocity = state[self._velocity]

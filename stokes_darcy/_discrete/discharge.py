@@ -12,7 +12,7 @@ from .._model.conditions import Discharge, Slip, Velocity
 from .._model.model import Boundary, Model
 from ..timestepping.records import Array
 from .directions import Normals
-from .nodes import owned_nodes
+from .nodes import outflow_weights, owned_nodes
 
 
 class Profile:
@@ -40,7 +40,7 @@ class Profile:
             _, ours, theirs = np.intersect1d(nodes, along.nodes, return_indices=True)
             shape[ours] -= np.einsum("nij,nj->ni", along.spanned[theirs], shape[ours])
         self.rows = (dim * nodes[:, None] + np.arange(dim)).ravel()
-        self.outflow: Array = fd.assemble(forms.outflow(model, boundary.tags)).dat.data_ro.ravel()
+        self.outflow = outflow_weights(model, boundary.tags)
         self.shape: Array = shape.ravel() / comm.allreduce(self.outflow[self.rows] @ shape.ravel())
 
 

@@ -6,7 +6,7 @@ from scipy.sparse import vstack
 from scipy.sparse.linalg import splu
 
 from ..timestepping.records import Array
-from .matrices import Matrices, local_rows
+from .matrices import Matrices, Operator, local_rows, selection
 from .nodes import owned_nodes
 
 
@@ -20,8 +20,10 @@ class Exchange:
     def __init__(self, matrices: Matrices) -> None:
         model, comm = matrices.model, matrices.comm
         space, tags = model.space[2].collapse(), model.interface_tags
-        self._matrices, nodes = matrices, owned_nodes(space, tags)
-        self._rows = matrices.fields[2].start + nodes
+        self._comm, nodes = comm, owned_nodes(space, tags)
+        rows = selection(matrices.fields[2].start + nodes, matrices.mass.mat.createVecLeft())
+        self._received = Operator(rows.transpose().matMult(matrices.crossing.mat))
+        self._received.mat.scale(-1 / float(model.gravity))
         form = fd.TrialFunction(space) * fd.TestFunction(space) * fd.ds(tags, domain=space.mesh())
         mass = fd.assemble(form).petscmat
         numbers = np.concatenate(comm.allgather(nodes + mass.owner_range[0]))
@@ -29,7 +31,5 @@ class Exchange:
         self._factors, self._weights = splu(whole), whole.sum(axis=0)
 
     def __call__(self, state: Array) -> list[float]:
-        matrices = self._matrices
-        received = -(matrices.crossing @ state)[self._rows] / float(matrices.model.gravity)
-        flux = self._factors.solve(np.concatenate(matrices.comm.allgather(received)))
+        flux = self._factors.solve(np.concatenate(self._comm.allgather(self._received @ state)))
         return [abs(float(self._weights @ np.maximum(sign * flux, 0))) for sign in (1, -1)]

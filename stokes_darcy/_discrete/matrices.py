@@ -15,7 +15,7 @@ from .._model.inputs import Snapshot
 from .._model.medium import check_medium, check_resistances
 from .._model.model import MATERIALS, Model
 from .._support.internals import empty_matrix
-from .._support.parallel import anywhere
+from .._support.parallel import anywhere, total
 from ..timestepping.records import Array
 
 SUBSET = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
@@ -24,9 +24,8 @@ DIFFERENT = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
 
 
 def diagonal_matrix(values: Array, comm: Any) -> Any:
-    sizes, starts = (len(values), None), np.arange(len(values) + 1, dtype=PETSc.IntType)
-    columns = starts[:-1] + (comm.exscan(len(values)) or 0)
-    return PETSc.Mat().createAIJ((sizes, sizes), csr=(starts, columns, values), comm=comm)
+    starts = np.arange(len(values) + 1)
+    return local_matrix(csr_array((values, starts[:-1], starts), shape=[len(values)] * 2), comm)
 
 
 def local_matrix(block: Any, comm: Any) -> Any:
@@ -167,7 +166,7 @@ class Matrices:
         self.terms_at_unit_level = np.where(np.abs(still) > 1e-11 * np.abs(stirred), still, 0)
         left, right = random * self.diagonal(1.0) ** -0.5
         one, other = self.signs * left * (terms @ right), self.signs * right * (terms @ left)
-        skew, whole = self.comm.allreduce(np.array([(one - other).sum(), np.abs(one).sum()]))
+        skew, whole = total(self.comm, np.array([(one - other).sum(), np.abs(one).sum()]))
         self.is_symmetric &= bool(abs(skew) <= 1e-13 * whole)
 
     def diagonal(self, step: float) -> Array:
@@ -180,7 +179,7 @@ class Matrices:
         return diagonal
 
     def dot(self, left: Array, right: Array) -> float:
-        return float(self.comm.allreduce(left @ right))
+        return float(total(self.comm, left @ right))
 
     def norm(self, values: Array) -> float:
         return float(np.sqrt(self.dot(values, values)))

@@ -7,7 +7,9 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from .._model import forms
 from .._model.data import holds
+from .._model.model import Model
 from .._support.internals import kept_interpolation
 from ..timestepping.records import Array
 
@@ -17,6 +19,11 @@ def owned_nodes(space: Any, tags: Iterable[int]) -> Any:
     # One at a time: given several tags, Firedrake 2026.10 finds no nodes on a rank that lacks one.
     nodes = np.unique(np.concatenate([space.boundary_nodes(tag) for tag in tags]))
     return nodes[nodes < space.dof_dset.size]
+
+
+def outflow_weights(model: Model, tags: tuple[int, ...]) -> Array:
+    """Their product with a velocity is the flow out of the fluid through these patches."""
+    return np.asarray(fd.assemble(forms.outflow(model, tags)).dat.data_ro.ravel())
 
 
 def nodal_values(expression: Any, space: Any, nodes: Any = None) -> Callable[[], Array]:

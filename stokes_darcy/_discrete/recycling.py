@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._support.parallel import total
 from ..timestepping.records import Array
 
 _CAPACITY = 32
@@ -29,7 +30,7 @@ class RecycledSpace:
     def reweigh(self, weights: Array) -> None:
         images = self._images[: 2 * self._used]
         images *= np.divide(weights, self._weights, out=np.zeros_like(weights), where=weights != 0)
-        self._weights, self._gram = weights, self.comm.allreduce(images @ images.T)
+        self._weights, self._gram = weights, total(self.comm, images @ images.T)
 
     def best(self, residual: Array, step: float) -> Array:
         """The correction in the space that leaves least of the weighted `residual`."""
@@ -39,10 +40,10 @@ class RecycledSpace:
             blend = np.kron(np.eye(self._used), [1 / step, 1])
             blend /= (lengths := np.sqrt(np.diag(blend @ self._gram @ blend.T)))[:, None]
             inverse = np.linalg.pinv(blend @ self._gram @ blend.T, 1e-13, hermitian=True)
-            found += inverse @ blend @ self.comm.allreduce(images @ residual)
+            found += inverse @ blend @ total(self.comm, images @ residual)
             # A second pass wins back the digits that the normal equations lose.
             left = residual - (found @ blend) @ images
-            found += inverse @ blend @ self.comm.allreduce(images @ left)
+            found += inverse @ blend @ total(self.comm, images @ left)
             found /= lengths
         self._recent = [*self._recent[1 - _KEPT :], coefficients]
         return found @ self._vectors[: self._used]
@@ -54,7 +55,7 @@ class RecycledSpace:
         self._used += 1
         images = self._images[: 2 * self._used]
         images[-2:] = np.array([mass, stiffness]) * (self._weights / length)
-        products = self.comm.allreduce(np.array([images @ image for image in images[-2:]]))
+        products = total(self.comm, np.array([images @ image for image in images[-2:]]))
         self._gram = np.block([[self._gram, products[:, :-2].T], [products]])
         if self._used == _CAPACITY:
             self._compress()

@@ -3,7 +3,9 @@
 import math
 
 SAME_STEP = 1e-9  # relative; the rounding error in a difference of times
-_NEAR = 2.0  # how far the step may move from the one that was set up for
+# How far the step may move from the one set up for: freely, and while the solves stay cheap.
+_NEAR, _FAR = 2.0, 8.0
+_CHEAP = 2  # iterations
 _PRICE = 20  # of a set-up, in iterations
 
 
@@ -16,6 +18,7 @@ class Reuse:
         self.is_exact = True
         """Whether the preconditioner may still be a factorisation."""
         self._spent: list[int] = []  # the iterations of each solve since the set-up
+        self._last_iterations = 0
 
     @property
     def is_stale(self) -> bool:
@@ -33,7 +36,9 @@ class Reuse:
         if not self._iterates or math.isnan(self.step):
             return True
         ratio = max(step / self.step, self.step / step)
-        return not ratio <= _NEAR or hold or math.isclose(step, self.last_step, rel_tol=SAME_STEP)
+        is_cheap = self.last_step != self.step and self._last_iterations <= _CHEAP
+        is_near = ratio <= (_FAR if is_cheap else _NEAR)
+        return not is_near or hold or math.isclose(step, self.last_step, rel_tol=SAME_STEP)
 
     def expire(self) -> None:
         self.step = math.nan
@@ -43,5 +48,6 @@ class Reuse:
 
     def note_solve(self, iterations: int) -> None:
         self.is_exact &= self.is_stale or iterations <= 3
+        self._last_iterations = iterations
         if self._matrix_moves:
             self._spent.append(iterations)

@@ -13,7 +13,7 @@ from .._model.data import compiling, is_zero
 from .._model.datum import find_datum, rounding_drives_flow
 from .._model.inputs import Snapshot
 from .._model.model import FIELDS, MATERIALS, Model
-from .._support.parallel import anywhere
+from .._support.parallel import anywhere, total
 from ..timestepping.protocols import System
 from ..timestepping.records import Array, Stage
 from . import singular
@@ -59,6 +59,7 @@ class FlowSystem(System):
         self.inputs = model.inputs.read()
         """The values of the user's Constants and Functions that are in force."""
         self.set_time(time)
+        self._gravity = float(model.gravity)
         self.matrices = matrices = matrices_of(model, self.inputs)
         storage = matrices.stores_water and not steady
         self.fields, self.pressure = matrices.fields, matrices.fields[1]
@@ -71,7 +72,7 @@ class FlowSystem(System):
             )
 
         self.datum = find_datum(model, steady) if datum is None else datum
-        self.offsets = [0.0, float(model.gravity) * self.datum, self.datum]
+        self.offsets = [0.0, self._gravity * self.datum, self.datum]
         """What to add to each field of a state, to have it as the user measures it."""
         self.forcing = Forcing(model, self.fields, fd.Constant(self.datum), self._pinned())
         singular.check_pressure_modes(matrices, self.forcing.fixed)
@@ -89,10 +90,10 @@ class FlowSystem(System):
         self._on_interface = owned_nodes(model.space[2], [patch.tag for patch in interface])
         self._interface_size = sum(patch.size for patch in interface)
         self._depth = sum(r.size for r in model.layout.regions_on("fluid")) / self._interface_size
-        stored = matrices.comm.allreduce(
-            matrices.mass_diagonal[self.fields[2]][self._on_interface].sum()
+        stored = total(
+            matrices.comm, matrices.mass_diagonal[self.fields[2]][self._on_interface].sum()
         )
-        self._storage_on_interface = stored / (float(model.gravity) * self._interface_size)
+        self._storage_on_interface = stored / (self._gravity * self._interface_size)
         self._rounding_drives_flow = rounding_drives_flow(model)
 
     def set_time(self, time: float, inputs: Snapshot | None = None, smooth: bool = False) -> None:
@@ -148,7 +149,7 @@ class FlowSystem(System):
         rates = self.accounts.given(loads, injections)
         data = np.concatenate([-self._terms_at_datum, boundary_values, rates])
         for injection in injections:
-            data[self.fields[2]] += float(self.model.gravity) * injection
+            data[self.fields[2]] += self._gravity * injection
         for term, vector in zip(self.forcing.loads, loads, strict=True):
             data[self.fields[term.field]] += vector
         return data
@@ -158,7 +159,7 @@ class FlowSystem(System):
         in_fluid = self.forcing.fixed < velocity.stop
         boundary = data[self.boundary]
         parts = data[velocity], data[head], boundary[in_fluid], boundary[~in_fluid]
-        return np.sqrt(self.matrices.comm.allreduce(np.array([part @ part for part in parts])))
+        return np.sqrt(total(self.matrices.comm, np.array([part @ part for part in parts])))
 
     def with_boundary_values(self, data: Array, values: Array) -> Array:
         data = data.copy()
@@ -207,7 +208,7 @@ class FlowSystem(System):
             values[velocity] @ (self.matrices.mass @ values[self.flow])[velocity],
             values[head] @ (self.matrices.head_mass @ values[head]),
         ]
-        return np.sqrt(np.abs(self.matrices.comm.allreduce(np.array(squares))))
+        return np.sqrt(np.abs(total(self.matrices.comm, np.array(squares))))
 
     def unit_norms(self, values: Array) -> Array:
         return self._unit_norms
@@ -221,7 +222,7 @@ class FlowSystem(System):
         noise = _ROUNDING * norm(weights * values[self.flow]) / sizes
         if self.datum and not self.forcing.is_steady:
             # The user's heads are rounded too, and the bed answers each last digit with a flow.
-            digit, g = 2 * math.ulp(self.datum), float(self.model.gravity)
+            digit, g = 2 * math.ulp(self.datum), self._gravity
             conductance = norm(weights[head][self._on_interface]) ** 2 / (g * self._interface_size)
             noise += digit * np.array([4 * conductance, 4])
             if self._rounding_drives_flow:
@@ -233,7 +234,7 @@ class FlowSystem(System):
         if self._solver is None:
             return np.zeros((2, 2))
         step, storage = self._solver.reuse.last_step, self._storage_on_interface
-        turn_squared = float(self.model.gravity) * step**2 / max(self._depth * storage, 1e-200)
+        turn_squared = self._gravity * step**2 / max(self._depth * storage, 1e-200)
         velocity, head = self._unit_norms
         return np.array([[0, storage / step / (1 + 1 / turn_squared) * velocity / head], [0, 0]])
 

@@ -6,10 +6,11 @@ from scipy.sparse import csr_array, vstack
 
 from .._model import forms
 from .._model.conditions import Head, Leakage
+from .._support.parallel import total
 from ..timestepping.records import Array
 from .forcing import Forcing
 from .matrices import Matrices
-from .nodes import owned_nodes
+from .nodes import outflow_weights, owned_nodes
 
 SOURCE = 0  # the account of the source; each patch has that of its tag, and the wells follow
 TERMS = -1  # that of the user's terms, if there are any
@@ -35,8 +36,7 @@ class Accounts:
 
         of_state, of_residual = ([csr_array((1, matrices.size))] * self.size for _ in range(2))
         for patch in model.layout.patches_on("fluid", "interface"):
-            weights = fd.assemble(forms.outflow(model, (patch.tag,))).dat.data_ro
-            of_state[patch.tag] = row(velocity, weights.ravel())
+            of_state[patch.tag] = row(velocity, outflow_weights(model, (patch.tag,)))
         for boundary in model.boundaries_of(Leakage):
             for tag in boundary.tags:
                 weights = fd.assemble(forms.leakage(model, boundary, tag)).dat.data_ro
@@ -69,13 +69,13 @@ class Accounts:
         rates[self.wells] = [-injection.sum() for injection in injections]
         for term, vector in zip(self._loads, loads, strict=True):
             if term.field == 2:
-                total = vector.sum() / self._gravity
-                rates[term.patch or SOURCE] = -total if term.patch else total
-        return self._matrices.comm.allreduce(rates)
+                added = vector.sum() / self._gravity
+                rates[term.patch or SOURCE] = -added if term.patch else added
+        return total(self._matrices.comm, rates)
 
     def computed(self, values: Array, residual: Array) -> Array:
         """The rates that follow from a solution."""
-        return self._matrices.comm.allreduce(self._of_state @ values + self._of_residual @ residual)
+        return total(self._matrices.comm, self._of_state @ values + self._of_residual @ residual)
 
     def stored(self, values: Array) -> float:
         """∫ S₀ φ"""

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
-from mpi4py import MPI
 
 T = TypeVar("T")
 
@@ -32,4 +31,9 @@ def on_root(comm: Any, work: Callable[[], T], share: bool = True) -> T:
 
 def anywhere(comm: Any, flags: Any) -> bool:
     """Whether any of `flags` is true on any rank."""
-    return bool(comm.allreduce(bool(np.any(flags)), op=MPI.LOR))
+    return bool(total(comm, bool(np.any(flags))))
+
+
+def total(comm: Any, values: Any) -> Any:
+    """The sum over the ranks. mpi4py would pickle even for one, which a small step feels."""
+    return values if comm.size == 1 else comm.allreduce(values)

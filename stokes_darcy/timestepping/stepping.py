@@ -32,6 +32,7 @@ class _Plan:
     origin: Level
     restart: bool = False  # from `origin` alone
     latest: float = math.inf  # end
+    substep: float = 0.0  # with which `origin` is yet to be settled
     cut: bool = False  # whether the last attempt was refused only for passing an output time
     on_floor: bool = False  # whether this attempt is as short as the safeguards allow
     damped: bool = False
@@ -77,6 +78,7 @@ class Stepping:
                 if self._guards and not plan.cut:
                     self._look_for_jump(plan.origin.time)
                     plan.restart |= plan.rejections >= _RESTART_REJECTIONS
+                self._settle(plan)
         except SolveError as error:
             error.time, error.step = self.time, self._step
             error.args = (f"At t = {self.time:.9g}, with a step of {self._step:.3g}: {error}",)
@@ -95,15 +97,23 @@ class Stepping:
         if guards:
             plan.solves = guards.find_scales(plan.origin, self.t_end)
         if guards and plan.restart:
-            position, output = self._position(), self.timetable.next_output(self.time)
-            substep, span = guards.plan_start(position, output)
-            stop, plan.latest = min(position.stop, output), self.time + span
-            plan.origin, stages, plan.damped = ringing.settle(
-                self.system, plan.origin, substep, stop, guards.share
-            )
-            plan.solves += len(stages)
-            plan.iterations += sum(stage.iterations for stage in stages)
+            output = self.timetable.next_output(self.time)
+            plan.substep, span = guards.plan_start(self._position(), output)
+            plan.latest = self.time + span
+            # A start damps by itself, so settling and its matrix can wait until one is rejected.
+            if memory.get("ringing") or not guards.controller.damping:
+                self._settle(plan)
         return plan
+
+    def _settle(self, plan: _Plan) -> None:
+        if not (self._guards and plan.substep):
+            return
+        stop = min(self._position().stop, self.timetable.next_output(self.time))
+        plan.origin, stages, plan.damped = ringing.settle(
+            self.system, plan.origin, plan.substep, stop, self._guards.share
+        )
+        plan.substep, plan.solves = 0.0, plan.solves + len(stages)
+        plan.iterations += sum(stage.iterations for stage in stages)
 
     def _attempt(self, plan: _Plan) -> bool:
         progress, system = self.progress, self.system
