@@ -63,10 +63,14 @@ def exact_error(outcome):
 
 
 def loosest_tolerances(example, levels):
-    reference, found = ours(example, COARSE, 1e-11), {}
-    for rtol in TOLERANCES:
-        error = time_error(ours(example, COARSE, rtol), reference)
-        found |= {level: rtol for level in levels if error <= 0.9 * level and level not in found}
+    """Each must reach its level with the next tighter one, so that it is no lucky hit."""
+    # The error of interpolating a smooth start on coarse elements would set the first steps.
+    run = partial(ours, example, COARSE, degree=2 if example == STORM else 5)
+    reference, found = run(1e-11), {}
+    errors = ((rtol, time_error(run(rtol), reference)) for rtol in TOLERANCES)
+    for (rtol, error), (_, tighter) in itertools.pairwise(errors):
+        reached = [level for level in levels if max(error, tighter) <= 0.9 * level]
+        found |= {level: rtol for level in reached if level not in found}
         if len(found) == len(levels):
             break
     return found
@@ -139,6 +143,11 @@ def _meets(example, outcome):
     return example == STORM or exact_error(outcome) <= TARGET
 
 
+def _one_step(example, n):
+    """What no control of the steps can save: the mesh, the matrices and one factorisation."""
+    sd.solve(getattr(examples, example)(n), 1.0, steps=0.5, start="exact")
+
+
 def time_to_accuracy(quick):
     n, table = 12 if quick else 120, []
     for example in CASES:
@@ -162,10 +171,12 @@ def time_to_accuracy(quick):
             finer = ours(example, n, best[0]["setting"] / 10)
             best[0]["checked_error"] = time_error(outcomes[TARGET], finer)
         else:  # in turns, so that a slow spell hits all
-            rounds = [[timed(_call(row, n)) for row in best] for _ in range(2)]
-            for row, runs in zip(best, zip(*rounds, strict=True), strict=True):
-                row.update(seconds=min(seconds for seconds, _ in runs), whole_run=True)
-                row["checked_error"] = exact_error(runs[0][1])
+            calls = [*(_call(row, n) for row in best), partial(_one_step, example, n)]
+            *runs, least = zip(*([timed(call) for call in calls] for _ in range(3)), strict=True)
+            for row, own in zip(best, runs, strict=True):
+                row.update(seconds=min(seconds for seconds, _ in own), whole_run=True)
+                row["checked_error"] = exact_error(own[0][1])
+            best[0]["seconds_for_one_step"] = min(seconds for seconds, _ in least)
         table += [row | dict(best=any(row is one for one in best)) for row in rows]
     return table
 

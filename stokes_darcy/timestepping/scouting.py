@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,16 +20,19 @@ _NODES = (0.2718, 0.5236, 0.7854, 1.0)
 def look_ahead(system: System, start: Level, t_end: float) -> tuple[list[Array], bool]:
     """Roughly how large each field gets: its norms after a few long backward Euler steps.
 
-    Also whether the data last. A sample of a short pulse is taken to last, and misleads.
+    Also whether the data last. A sample of a short pulse or of a fast oscillation is taken to
+    last, and misleads.
     """
-    span, values, sizes, data_sizes = t_end - start.time, start.values, [], []
+    span, values, sizes, samples = t_end - start.time, start.values, [], []
     with suppress(SolveError):  # data that fail later must not stop the run now
         for share in _SAMPLES:
-            data = system.data(just_before(start.time + share * span))
-            values = system.solve(values, span / len(_SAMPLES), data, values).values
+            samples.append(system.data(just_before(start.time + share * span)))
+            values = system.solve(values, span / len(_SAMPLES), samples[-1], values).values
             sizes.append(system.norms(values))
-            data_sizes.append(system.data_norms(data))
-        return sizes, bool((np.median(data_sizes, axis=0) >= np.max(data_sizes, axis=0) / 4).all())
+        data_sizes = [system.data_norms(data) for data in samples]
+        usual, peak = np.median(data_sizes, axis=0), np.max(data_sizes, axis=0)
+        change = np.median([system.data_norms(b - a) for a, b in pairwise(samples)], axis=0)
+        return sizes, bool(((usual >= peak / 4) & (change <= usual / 2)).all())
     return sizes, False
 
 

@@ -77,6 +77,21 @@ def test_space_orders_follow_the_degree(degree):
     assert degree - 0.3 < rates["pressure"] < degree + 1.2
 
 
+def test_degree_4_in_3d_under_both_presets():
+    with pytest.warns(match="cells across"):
+        coarse = examples.travelling_pulse(2, dim=3, degree=4)
+    options = dict(steps=0.0025, scheme=sd.VariableOrder(), start="exact")
+    split = sd.solve(coarse, 0.015, solver_parameters="fieldsplit", **options).errors()
+    direct, fine = (
+        sd.solve(problem, 0.015, **options).errors()
+        for problem in (coarse, examples.travelling_pulse(4, dim=3, degree=4))
+    )
+    assert split == pytest.approx(direct, rel=1e-3)
+    velocity, pressure, head = (halving_rates([direct[name], fine[name]])[0] for name in FIELDS)
+    assert [velocity, head] == pytest.approx([5, 5], abs=0.4)
+    assert 3.7 < pressure < 5.3
+
+
 def test_a_higher_degree_under_fieldsplit_and_in_probes_plots_and_checkpoints(tmp_path):
     problem, path = examples.travelling_pulse(6, degree=4), tmp_path / "run.h5"
     options = dict(steps=sd.Adaptive(1e-6), probes={"bed": (0.37, 0.81)})

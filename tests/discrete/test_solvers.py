@@ -4,6 +4,7 @@ import gc
 import tracemalloc
 
 import firedrake as fd
+import numpy as np
 import pytest
 from helpers import assert_same_flow, distance, modelled_river, run_python
 
@@ -48,6 +49,13 @@ def test_constant_steps_factorise_once_and_compile_nothing(problem, calls):
     assert calls("MatCholFctrNum") == 1
     assert calls("firedrake.tsfc_interface.compile_form") == compiled > 0
     assert set(result.history["iterations"][1:]) == {1}
+
+
+def test_steps_that_drift_far_keep_their_factorisation_while_it_serves(problem, calls):
+    options = dict(steps=0.004 * 1.03 ** np.arange(60), start="exact")
+    kept = sd.solve(problem, 0.65, solver_parameters_extra={"ksp_rtol": 1e-8}, **options)
+    assert calls("MatCholFctrNum") == 1
+    assert_same_flow(kept, sd.solve(problem, 0.65, solver_parameters=FRESH, **options), 1e-6)
 
 
 def test_changing_steps_rarely_factorise(problem, calls):

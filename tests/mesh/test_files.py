@@ -41,6 +41,7 @@ def plain(tmp_path_factory):
 def test_spellings_of_one_mesh(plain, tmp_path, options):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
+        warnings.filterwarnings("ignore", ".*key collision in cache")  # loopy's, and harmless
         found = discharge(meshes.write(tmp_path / "other.msh", *meshes.column(), **options))
     assert found == pytest.approx(plain, rel=1e-10)
 

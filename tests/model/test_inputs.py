@@ -174,6 +174,7 @@ def test_a_narrow_source_from_a_finer_mesh_is_named(boxes):
 def test_what_it_can_see_is_not(boxes):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
+        warnings.filterwarnings("ignore", ".*key collision in cache")  # loopy's, and harmless
         for source in (
             lambda x, t: fd.exp(-near(x, 0.3)) * fd.sin(t),
             lambda x, t: fd.conditional(x[0] < 0.5, fd.sin(2 * np.pi * x[1]), 0),

@@ -147,13 +147,42 @@ def test_ringing_that_max_step_resolves_is_followed():
     assert worst(run, lambda t: expm(-A * t)[:, 0]) < 1e-3
 
 
+def changes_of_step(run):
+    steps = run.history["step"].to_numpy()
+    return np.flatnonzero(~np.isclose(steps[1:], steps[:-1], rtol=1e-6)) + 1
+
+
+def test_a_smooth_start_is_not_settled_and_its_step_changes_rarely():
+    run = integrate(heated_to(pulse), pulse(0), 1)
+    assert run.history["solves"][0] == 8  # four steps of two stages, and nothing before them
+    assert len(changes_of_step(run)) <= 3
+    assert worst(run, pulse) < 3e-5
+
+
+@pytest.mark.parametrize("rtol", [1e-4, 1e-5, 1e-6, 1e-7])
+def test_a_step_grows_only_where_that_saves_steps(rtol):
+    run = integrate(MatrixSystem(sparse.eye(30), HEAT), X, 10, steps=sd.Adaptive(rtol))
+    steps, times, changes = run.history["step"], run.history["t"], changes_of_step(run)
+    grown = [m for m in changes if steps[m] > 1.25 * steps[m - 1] and times[m] > 0.1]
+    assert len(grown) > 1
+    assert all((10 - times[m - 1]) * (1 / steps[m - 1] - 1 / steps[m]) > 2 for m in grown)
+    assert len(changes) < len(steps) / 4
+
+
+def test_a_start_is_judged_at_its_own_order():
+    # A cubic has no fourth difference, but TR-BDF2 is not exact for it.
+    run = integrate(Scalars(0, lambda t: 3 * t**2), [1.0], 5, steps=sd.Adaptive(1e-6, first_step=1))
+    assert not run.history["accepted"][0]
+    assert worst(run, lambda t: [1 + t**3]) < 1e-5
+
+
 def test_a_forced_oscillation_is_never_damped():
     system = MatrixSystem(
         np.eye(2), np.eye(2), lambda t: 700 * np.array([np.cos(700 * t), np.sin(700 * t)])
     )
     exact = lambda t: 700 * (np.exp(700j * t) - np.exp(-t)) / (1 + 700j)  # noqa: E731
     run = integrate(system, [0, 0], 1)
-    assert worst(run, lambda t: [exact(t).real, exact(t).imag]) < 3e-3
+    assert worst(run, lambda t: [exact(t).real, exact(t).imag]) < 5e-4
     assert not run.history["damped"].any()
 
 
