@@ -122,17 +122,16 @@ class LinearSolver:
     def mult(self, _: Any, x: Any, y: Any) -> None:
         """For PETSc: the scaled matrix of the current step, which may not be the one set up."""
         reuse = self.reuse
-        if reuse.is_stale and self._convection:
-            product = self._apply(reuse.last_step, self.scale * self.free * x.array_r)
-            y.array_w[:] = (
-                self._weights * product + x.array_r - self._allowed(self.free * x.array_r)
-            )
-            return
-        self._matrix.mult(x, y)
-        if shift := 1 / reuse.last_step - 1 / reuse.step:
-            y.array[:] += (
-                shift * self._weights * (self._mass @ (self.scale * self.free * x.array_r))
-            )
+        values = self.scale * self.free * x.array_r if reuse.is_stale else None
+        if values is None:
+            self._matrix.mult(x, y)
+        elif self._convection:
+            product = self._weights * self._apply(reuse.last_step, values)
+            y.array_w[:] = product + x.array_r - self._allowed(self.free * x.array_r)
+        else:
+            self._matrix.mult(x, y)
+            shift = 1 / reuse.last_step - 1 / reuse.step
+            y.array[:] += shift * self._weights * (self._mass @ values)
 
     def destroy(self) -> None:
         self.ksp.destroy()
