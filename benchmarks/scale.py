@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import operator
 import os
 import resource
 import subprocess
@@ -121,6 +122,7 @@ def peak_memory(quick):
 def ten_steps(n, dim, solver):
     began = time.perf_counter()
     problem = examples.travelling_pulse(n, dim)
+    meshing = time.perf_counter() - began
     result = sd.solve(problem, 0.1, steps=0.01, solver_parameters=solver, progress=False)
     seconds = time.perf_counter() - began
     iterations = int(result.history["iterations"].sum())
@@ -129,6 +131,7 @@ def ten_steps(n, dim, solver):
         iterations=iterations,
         **result.errors(relative=True),
         seconds=seconds,
+        mesh_seconds=meshing,
         peak_gb=peak_gb(),
     )
 
@@ -154,7 +157,7 @@ def bandwidth():
 def two_ranks(quick):
     """Two separate one-rank runs, side by side, show the most that two ranks could gain here."""
 
-    def launch(case, ranks, copies=1):
+    def launch(case, ranks, copies):
         command = ["mpiexec", "--bind-to", "none", "-n", str(ranks), sys.executable, "-m", __name__]
         started = [
             subprocess.Popen([*command, json.dumps(case)], env=os.environ, stdout=subprocess.PIPE)
@@ -163,7 +166,12 @@ def two_ranks(quick):
         return [json.loads(process.communicate()[0].splitlines()[0]) for process in started]
 
     case = (3 if quick else 14, 3, "fieldsplit")
-    (one,), (two,), copies = launch(case, 1), launch(case, 2), launch(case, 1, copies=2)
+    # In turns, so that a slow spell hits all. Of two copies, the slower counts.
+    seconds = operator.itemgetter("seconds")
+    rounds = [
+        [max(launch(case, *way), key=seconds) for way in ((1, 1), (2, 1), (1, 2))] for _ in range(3)
+    ]
+    one, two, copies = (min(runs, key=seconds) for runs in zip(*rounds, strict=True))
     assert abs(two["velocity"] / one["velocity"] - 1) < 1e-3, (one, two)
     return [
         dict(
@@ -171,7 +179,10 @@ def two_ranks(quick):
             one_rank_seconds=one["seconds"],
             two_ranks_seconds=two["seconds"],
             speed_up=one["seconds"] / two["seconds"],
-            two_copies_gain=2 * one["seconds"] / median(run["seconds"] for run in copies),
+            mesh_speed_up=one["mesh_seconds"] / two["mesh_seconds"],
+            speed_up_after_the_mesh=(one["seconds"] - one["mesh_seconds"])
+            / (two["seconds"] - two["mesh_seconds"]),
+            two_copies_gain=2 * one["seconds"] / copies["seconds"],
             bandwidth_gain=two["bandwidth"] / one["bandwidth"],
         )
     ]
@@ -209,5 +220,4 @@ def digits(quick):
 if __name__ == "__main__":
     n, dim, solver = json.loads(sys.argv[1])
     ten_steps(3, dim, solver)  # compiles the kernels
-    runs = sorted((ten_steps(n, dim, solver) for _ in range(3)), key=lambda run: run["seconds"])
-    fd.PETSc.Sys.Print(json.dumps(runs[1] | dict(bandwidth=bandwidth())))
+    fd.PETSc.Sys.Print(json.dumps(ten_steps(n, dim, solver) | dict(bandwidth=bandwidth())))
