@@ -90,7 +90,10 @@ def test_no_stall_where_the_cells_are_too_thick_for_the_boundary_layer(bank, sch
     clay = WATER | dict(conductivity=1e-9, storativity=1e-3)
     problem = sd.Problem(bank, initial_head=1500, boundaries={"fluid_top": surface}, **clay)
     result = sd.solve(problem, 1.25 * PERIOD, scheme=scheme, steps=sd.Adaptive(max_steps=300))
-    assert distance(result, sd.solve(problem, 1.25 * PERIOD, steps=PERIOD / 400), "velocity") < 2e-3
+    error = distance(result, sd.solve(problem, 1.25 * PERIOD, steps=PERIOD / 400), "velocity")
+    assert error < (3e-3 if scheme else 5e-4)
+    if scheme:  # the flow is the head's rate, so it has the error of a second-order difference
+        assert error == pytest.approx((TIDE * result.history["step"].iloc[-1]) ** 2 / 3, rel=0.2)
 
 
 def test_a_short_run_does_not_stall_either(bank):
