@@ -66,6 +66,6 @@ for part in parts:
     results[part] = json.loads(output.splitlines()[-1])
     table = pd.DataFrame(results[part]).rename(columns=lambda name: name.replace("seconds", "s"))
     print(f"\n{part}\n{text(table, digits=3)}", flush=True)
+    write_whole(out, lambda path: path.write_text(json.dumps(results, indent=1) + "\n"))
     if part == "time_to_accuracy":
         write_whole(out.with_suffix(".png"), partial(picture(results[part]).savefig, dpi=150))
-    write_whole(out, lambda path: path.write_text(json.dumps(results, indent=1) + "\n"))

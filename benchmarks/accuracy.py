@@ -62,26 +62,30 @@ def exact_error(outcome):
     return max(error for name, error in outcome.errors().items() if name != "pressure")
 
 
-def loosest_tolerances(example, levels):
+def loosest_tolerances(example):
     """Each must reach its level with the next tighter one, so that it is no lucky hit."""
     # The error of interpolating a smooth start on coarse elements would set the first steps.
     run = partial(ours, example, COARSE, degree=2 if example == STORM else 5)
     reference, found = run(1e-11), {}
     errors = ((rtol, time_error(run(rtol), reference)) for rtol in TOLERANCES)
     for (rtol, error), (_, tighter) in itertools.pairwise(errors):
-        reached = [level for level in levels if max(error, tighter) <= 0.9 * level]
+        reached = [level for level in LEVELS if max(error, tighter) <= 0.9 * level]
         found |= {level: rtol for level in reached if level not in found}
-        if len(found) == len(levels):
+        if len(found) == len(LEVELS):
             break
     return found
 
 
-def fewest_counts(run, reference, first, most):
+def fewest_counts(run, example, setting, reference, first, most):
     """For each level, the count of steps that reaches it, interpolated on a ladder of counts."""
-    counts, errors = [first], [time_error(run(first), reference)]
+
+    def error(count):
+        return time_error(run(example, COARSE, count, setting), reference)
+
+    counts, errors = [first], [error(first)]
     while errors[-1] > min(LEVELS) and counts[-1] < most:
         counts.append(min(most, 2 * counts[-1]))
-        errors.append(time_error(run(counts[-1]), reference))
+        errors.append(error(counts[-1]))
     worst = -np.log(np.maximum.accumulate(errors[::-1])[::-1].clip(max=1e9))
     needed = np.exp(np.interp(-np.log(0.9 * np.array(LEVELS)), worst, np.log(counts), right=np.nan))
     return {a: math.ceil(b - 1e-9) for a, b in zip(LEVELS, needed, strict=True) if b == b}
@@ -91,7 +95,7 @@ def settings_search(quick):
     """For each error, our loosest tolerance, and the fewest steps of each of the peers' methods."""
     rows = []
     for example in CASES:
-        for level, rtol in loosest_tolerances(example, LEVELS).items():
+        for level, rtol in loosest_tolerances(example).items():
             rows.append(dict(example=example, error=level, program=OURS, setting=rtol, count=None))
         for program, (run, settings, finest) in PROGRAMS.items():
             storm, own_loop = example == STORM, program == "NGSolve"
@@ -99,10 +103,8 @@ def settings_search(quick):
             for setting in settings:
                 multistep = own_loop or setting == "BDF5"
                 most = (96 if multistep else 12) if storm else 192 if multistep else 64
-                coarse = partial(
-                    lambda count, r, e, s: r(e, COARSE, count, s), r=run, e=example, s=setting
-                )
-                counts = fewest_counts(coarse, reference, 6 if multistep else 1 + storm, most)
+                first = 6 if multistep else 1 + storm
+                counts = fewest_counts(run, example, setting, reference, first, most)
                 rows += [
                     dict(
                         example=example, error=level, program=program, setting=setting, count=count
@@ -117,9 +119,9 @@ def _searched(example):
     return [row for row in rows if row["example"] == example]
 
 
-def _call(row, n, **options):
+def _call(row, n):
     if row["program"] == OURS:
-        return partial(ours, row["example"], n, row["setting"], **options)
+        return partial(ours, row["example"], n, row["setting"])
     return partial(PROGRAMS[row["program"]][0], row["example"], n, row["count"], row["setting"])
 
 
