@@ -1,17 +1,72 @@
-# Python and the notebook stack. Firedrake has no conda package: with this environment active,
-# ./run builds it on top. The pins are those of install/tools.txt and install/compiled.txt.
+# All that stokes-darcy needs from conda-forge. Firedrake has no conda package: `./run setup`
+# builds it into this environment. The exact versions that were tested are in install/conda.lock.
 name: stokes-darcy
 channels:
   - conda-forge
+  - nodefaults
 dependencies:
+  # Python, MPI, and PETSc, which brings MUMPS and hypre
   - python=3.11
   - pip
-  - pip:
-      - ipykernel==7.4.0
-      - jupyterlab==4.7.0
-      - matplotlib==3.11.2
-      - nbval==0.11.0
-      - numpy==2.4.6
-      - pandas==3.1.2
-      - pytest==9.2.0
-      - tqdm==4.70.2
+  - openmpi
+  - hdf5=*=mpi_openmpi*
+  - petsc=*=real*
+  - petsc4py=3.26.0 # Firedrake asks for this very version
+  - mpi4py
+  # What builds Firedrake, and compiles its kernels later on
+  - c-compiler
+  - cxx-compiler
+  - fortran-compiler
+  - cmake
+  - ninja
+  - pkg-config
+  - cython
+  - pkgconfig
+  - pybind11
+  - scikit-build-core
+  - setuptools
+  # What Firedrake imports
+  - cachetools
+  - decorator<=4.4.2
+  - h5py # which the set-up compiles again, for MPI
+  - immutabledict
+  - progress
+  - pycparser
+  - pytools
+  - siphash24
+  - requests
+  - rtree
+  - cgen
+  - codepy
+  - colorama
+  - constantdict
+  - genpy
+  - mako
+  - pymbolic
+  - python-symengine
+  # The package, its notebooks and its tests. Without conda, these come from PyPI.
+  - numpy
+  - scipy
+  - sympy
+  - pandas
+  - matplotlib-base
+  - python-gmsh
+  - meshio
+  - netcdf4
+  - vtk
+  - xarray
+  - tqdm
+  - ipykernel
+  - jupyterlab
+  - nbval
+  - pytest
+  - pytest-xdist
+  - hypothesis
+  - pyyaml
+  - mypy
+  - ruff
+  - python-build
+variables:
+  # Everyone is root in a container, where mpiexec would otherwise refuse to start.
+  OMPI_ALLOW_RUN_AS_ROOT: "1"
+  OMPI_ALLOW_RUN_AS_ROOT_CONFIRM: "1"

@@ -90,6 +90,8 @@ def environment():
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
         "OMPI_MCA_mpi_yield_when_idle": "1",
+        # A rank that waits must leave its core to those that have none.
+        "OMPI_MCA_threads_pthreads_yield_strategy": "nanosleep",
         "OMPI_MCA_hwloc_base_binding_policy": "none",
     }
 
@@ -101,12 +103,15 @@ def start_python(*arguments, ranks=1, **options):
     return subprocess.Popen(command, env=environment(), **pipes, **options)
 
 
-def run_python(*arguments, status=0, **options):
+def finish(process):
     """Its standard output and error. A hang fails the test."""
-    process = start_python(*arguments, **options)
     try:
-        out, err = process.communicate(timeout=900)
+        return process.communicate(timeout=900)
     finally:
         process.terminate()
+
+
+def run_python(*arguments, status=0, **options):
+    out, err = finish(process := start_python(*arguments, **options))
     assert process.returncode == status, out + err
     return out, err

@@ -1,10 +1,15 @@
 """One, two and three ranks agree."""
 
 import json
+import math
+from contextlib import suppress
+from functools import cache
+from itertools import dropwhile
 
 import on_ranks
 import pytest
-from helpers import run_python
+from helpers import finish, start_python
+from on_ranks import CASES
 
 
 @pytest.fixture(scope="module")
@@ -12,17 +17,39 @@ def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("ranks")
 
 
-@pytest.fixture(scope="module")
-def serial(folder):
-    return on_ranks.compute(folder)
+@cache
+def serial(case, folder):
+    return CASES[case](folder)
 
 
-def test_two_and_three_ranks_agree_with_one(folder, serial):
-    for ranks in (2, 3):
-        out, err = run_python("-m", "mpi4py", on_ranks.__file__, folder, ranks=ranks)
-        assert (out + err).count("t = 0 of 0.3") == 1  # one bar; Open MPI 5 may move it to stdout
-        for case, values in json.loads((folder / f"{ranks}.json").read_text()).items():
-            iterative = "fieldsplit" in case or case == "paper"
-            # In map coordinates, water's slow velocity keeps fewer digits.
-            share = 1e-3 if iterative else 1e-5 if "modelled" in case else 1e-7
-            assert values == pytest.approx(serial[case], rel=share, abs=1e-7), (ranks, case)
+@cache
+def launch(ranks, folder):
+    """What the job printed, by case. A case that fails ends its job, and another takes the rest."""
+    left, printed = list(CASES), {}
+    while left:
+        job = start_python("-m", "mpi4py", on_ranks.__file__, folder, *left, ranks=ranks)
+        printed |= dict.fromkeys(left, "".join(finish(job)))
+        left = list(dropwhile(lambda case: (folder / f"{case}-{ranks}.json").exists(), left))[1:]
+    return printed
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_one_rank(case, folder):
+    """This also compiles the kernels, for which all ranks but one would wait."""
+    assert all(map(math.isfinite, serial(case, folder)))
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_more_ranks_agree_with_one(ranks, case, folder):
+    for earlier in ("resumed", "own"):  # whose checkpoints the next count of ranks resumes
+        with suppress(Exception):
+            serial(earlier, folder)
+    printed = [launch(count, folder) for count in range(2, ranks + 1)][-1][case]
+    assert (found := folder / f"{case}-{ranks}.json").exists(), printed
+    iterative = "fieldsplit" in case or case == "paper"
+    # In map coordinates, water's slow velocity keeps fewer digits.
+    share = 1e-3 if iterative else 1e-5 if "modelled" in case else 1e-7
+    assert json.loads(found.read_text()) == pytest.approx(serial(case, folder), rel=share, abs=1e-7)
+    if case == "paper":
+        assert printed.count("t = 0 of 0.3") == 1  # one progress bar

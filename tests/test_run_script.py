@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -24,6 +25,7 @@ def test_a_second_clone_builds_nothing_and_imports_its_own_code(tmp_path):
     clone = tmp_path / "a clone"
     shutil.copytree(ROOT / "install", clone / "install")
     shutil.copy(ROOT / "run", clone)
+    shutil.copy(ROOT / "environment.yml", clone)
     (clone / "stokes_darcy.py").write_text("print('the second clone')")
     done = shell("'a clone/run' python -c 'import stokes_darcy'", tmp_path)
     assert (done.stdout, done.returncode) == ("the second clone\n", 0), done.stderr
@@ -32,7 +34,7 @@ def test_a_second_clone_builds_nothing_and_imports_its_own_code(tmp_path):
 
 def test_a_failed_step_is_named_and_the_next_try_continues_from_it(tmp_path):
     script = f"""
-        set -euo pipefail; source '{ROOT}/install/setup.sh'; env_dir=$PWD
+        set -euo pipefail; source '{ROOT}/install/setup.sh'; use_state $PWD
         first() {{ echo ran >>count; }}
         second() {{ cat needed; true; }}
         step one first first; step two second second
@@ -69,12 +71,54 @@ def test_only_a_real_firedrake_of_the_supported_version_is_used(tmp_path):
     assert done.returncode == 1 and "has Firedrake 2025.4.0, and only" in done.stdout
 
 
-def test_every_pinned_tool_is_looked_for_beside_a_users_firedrake():
-    names = {"pytest-xdist": "xdist", "pyyaml": "yaml"}
-    pins = re.findall(r"^([\w-]+)==", (ROOT / "install/tools.txt").read_text(), re.MULTILINE)
-    script = (ROOT / "install/setup.sh").read_text()
-    sought = re.search(r'has_modules "\$python" (.*?) && return', script, re.DOTALL)[1].split()
-    assert {names.get(pin, pin) for pin in pins} <= set(sought)
+def test_every_tool_is_pinned_and_looked_for_beside_a_users_firedrake(tmp_path):
+    tools = setup_says("tools | pypi_names", tmp_path).stdout.split()
+    pinned = re.findall(r"(\S+)==", setup_says("tools | pins", tmp_path).stdout)
+    needed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"][1:]
+    assert {"nbval", "ruff", *map(str.lower, needed)} <= set(tools) <= set(pinned)
+    assert setup_says(f"has_packages python3 {' '.join(tools)}", tmp_path).returncode == 0
+    assert setup_says("has_packages python3 nbval no-such-tool", tmp_path).returncode == 1
+
+
+@pytest.mark.parametrize(
+    ("message", "cause"),
+    [
+        ("OSError: [Errno 28] No space left on device", "a disk is full"),
+        ("Could not resolve host: conda.example", "cannot be reached"),
+        ("gcc: fatal error: Killed signal terminated program cc1", "memory ran out"),
+    ],
+)
+def test_a_failed_step_names_its_cause(tmp_path, message, cause):
+    done = setup_says(f"use_state $PWD; f() {{ echo '{message}'; false; }}; step a a f", tmp_path)
+    assert done.returncode == 1 and cause in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("message", "falls_back"),
+    [("Could not solve for environment specs", True), ("Could not resolve host", False)],
+)
+def test_only_a_lock_that_cannot_be_met_is_given_up(tmp_path, message, falls_back):
+    script = f"use_state $PWD; f() {{ echo {message}; false; }}; step a a locked_or_else f true"
+    done = setup_says(script, tmp_path)
+    assert (done.returncode == 0) == ("locked versions cannot be had" in done.stderr) == falls_back
+
+
+def test_an_interrupted_step_is_not_taken_for_a_finished_one(tmp_path):
+    done = setup_says("use_state $PWD; f() { kill -TERM $$; }; step a a f", tmp_path)
+    assert done.returncode == 143 and "interrupted in step 'a'" in done.stderr
+    assert not list((tmp_path / "done").iterdir())
+
+
+def test_two_set_ups_at_once_take_each_step_once(tmp_path):
+    once = "(use_state $PWD; f() { echo ran >>count; sleep 1; }; step a a f)"
+    assert setup_says(f"{once} & {once}; wait", tmp_path).returncode == 0
+    assert (tmp_path / "count").read_text() == "ran\n"
+
+
+def test_a_space_in_the_environments_path_is_refused_before_anything_is_made(tmp_path):
+    done = setup_says("cache='a b'; use_manager false", tmp_path)
+    assert done.returncode == 1 and "Set STOKES_DARCY_HOME" in done.stderr
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize(

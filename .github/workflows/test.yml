@@ -1,4 +1,4 @@
-# This workflow has been checked with actionlint and a schema, but it has never been run.
+# This workflow has been checked with actionlint, but it has never been run.
 name: test
 
 on:
@@ -12,27 +12,25 @@ permissions:
 jobs:
   test:
     runs-on: ubuntu-latest
-    container: debian:12
+    container: condaforge/miniforge3
     timeout-minutes: 90
     env:
       STOKES_DARCY_HOME: /opt/stokes-darcy
     steps:
-      - name: Install what the checkout, the cache and ./run need
-        run: apt-get update && apt-get install --yes --no-install-recommends ca-certificates git python3 zstd
       - uses: actions/checkout@v4
-      - name: Restore PETSc and Firedrake
+      - name: Restore the environment
         id: restore
         uses: actions/cache/restore@v4
         with:
-          path: /opt/stokes-darcy
-          key: debian-12-${{ hashFiles('install/build.sh', 'install/compiled.txt', 'install/tools.txt') }}
-      - name: Build what is missing
+          path: /opt/stokes-darcy/conda-*
+          key: conda-${{ hashFiles('environment.yml', 'install/*') }}
+      - name: Install what is missing
         run: ./run setup
-      - name: Save the build, whether or not the tests then pass
+      - name: Save the environment, whether or not the tests then pass
         if: steps.restore.outputs.cache-hit != 'true'
         uses: actions/cache/save@v4
         with:
-          path: /opt/stokes-darcy
+          path: /opt/stokes-darcy/conda-*
           key: ${{ steps.restore.outputs.cache-primary-key }}
-      - name: Run the tests and the notebooks, with pytest --nbval
-        run: ./run test
+      - name: Run the linters, and pytest --nbval over the tests and the notebooks
+        run: .ci/run
