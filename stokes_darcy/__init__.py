@@ -1,6 +1,7 @@
 """Unsteady Stokes/Darcy flow on Firedrake, by the filtered θ-schemes of arXiv:2204.13881."""
 
 from . import timestepping
+from ._data.gauge import read_gauge
 from ._data.grid import Grid
 from ._data.series import Series
 from ._mesh.domain import Domain
@@ -43,6 +44,7 @@ __all__ = [
     "animate",
     "load_domain",
     "plot",
+    "read_gauge",
     "solve",
     "solve_steady",
     "timestepping",

@@ -34,7 +34,9 @@ def theta(folder, solver, coupling):
     problem, scheme = smooth(), sd.ThetaScheme(coupling=coupling)
     for side in (problem.domain.fluid_mesh, problem.domain.porous_mesh):
         assert side.cell_set.size == 72 // COMM.size
-    result = sd.solve(problem, 0.5, scheme=scheme, steps=sd.Adaptive(1e-4), solver_parameters=solver)
+    result = sd.solve(
+        problem, 0.5, scheme=scheme, steps=sd.Adaptive(1e-4), solver_parameters=solver
+    )
     return summary(result, result.errors().values())
 
 
@@ -139,9 +141,13 @@ def errors(folder):
     return []
 
 
-CASES = {case.__name__: case for case in (paper, in_3d, resumed, own, tide, inertia, cavity, errors)}
+CASES = {
+    case.__name__: case for case in (paper, in_3d, resumed, own, tide, inertia, cavity, errors)
+}
 for solver in ("direct", "fieldsplit"):
-    CASES |= {f"{case.__name__}-{solver}": partial(case, solver=solver) for case in (pond, modelled)}
+    CASES |= {
+        f"{case.__name__}-{solver}": partial(case, solver=solver) for case in (pond, modelled)
+    }
     for coupling in ("coupled", "partitioned"):
         CASES[f"{coupling}-{solver}"] = partial(theta, solver=solver, coupling=coupling)
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import product
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -14,9 +15,10 @@ from .._support import checks
 from .._support.errors import warn
 from ..timestepping.records import Array
 from .bernstein import basis_at, lattice, to_bernstein
+from .raster import read_raster
 
-_AXES = {"x": 0, "easting": 0, "y": 1, "northing": 1, "z": 2, "elevation": 2}
 _MOST_MISSED = 0.05
+_ON_THE_EDGE = 1e-4  # of a pixel: above the rounding of map coordinates, and far below a pixel
 
 
 class Place(NamedTuple):
@@ -41,7 +43,7 @@ def needed_at(place: Place) -> Iterator[None]:
 
 
 class NotCovered(ValueError):
-    """A Grid was asked for values beyond its edges."""
+    """A Grid was asked for values that it does not have."""
 
 
 class Grid(checks.Sealed):
@@ -51,22 +53,30 @@ class Grid(checks.Sealed):
     ----------
     axes, values
         The coordinates along each axis, rising or falling, and ``values[i, j]`` at
-        ``(x[i], y[j])``; or one xarray `DataArray`. A grid with fewer axes than the mesh does not
-        vary along the last ones. Each outermost value reaches half a cell further.
+        ``(x[i], y[j])``; or one xarray `DataArray`, or a `Dataset` of one variable. A grid with
+        fewer axes than the mesh does not vary along the last ones, unless their names say which
+        they are. Each value stands for its pixel, which reaches half way to the next.
     log
         Interpolate the logarithm, as suits a conductivity.
+    kind
+        ``"linear"`` interpolates between the values. With ``"nearest"`` each fills its pixel, as
+        suits facies and layers, and a cell of the mesh takes the value at its centre.
     """
 
-    def __init__(self, axes: Any, values: Any = None, log: bool = False) -> None:
+    def __init__(
+        self, axes: Any, values: Any = None, log: bool = False, *, kind: str = "linear"
+    ) -> None:
         checks.choice("log", log, [True, False])
-        self._named: list[int] | None = None
-        if values is None:
-            axes, values, self._named = _from_xarray(axes)
-        self.axes, self.values = _checked(axes, values, log)
-        self.log = log
-        table = np.log(self.values) if log else self.values
-        self._range = table.min(), table.max()
-        self._interpolate = RegularGridInterpolator(self.axes, table)
+        checks.choice("kind", kind, ["linear", "nearest"])
+        self.axes, self.values, self._named = read_raster(axes, values)
+        self.log, self.kind = log, kind
+        self._is_known = self.values > 0 if log else ~np.isnan(self.values)
+        if not self._is_known.any():
+            raise ValueError(f"all of a Grid's values are {self._lack}")
+        known = np.log(self.values[self._is_known]) if log else self.values[self._is_known]
+        self._range = known.min(), known.max()
+        self._table = np.zeros(self.values.shape)
+        self._table[self._is_known] = known
         self._seal()
 
     def __call__(self, x: Any) -> Any:
@@ -80,6 +90,7 @@ class Grid(checks.Sealed):
         points = np.asarray(x, dtype=float)
         rows = self._own_axes(points.reshape(-1, points.shape[-1]))
         self._check_cover(place.name, rows.min(axis=0), rows.max(axis=0))
+        self._check_known(place.name, rows, fd.COMM_SELF)
         values = self._at(rows).reshape(points.shape[:-1])[()]
         return np.exp(values) if self.log else values
 
@@ -103,28 +114,77 @@ class Grid(checks.Sealed):
         lows, highs = np.transpose(mesh.comm.allgather(ends), (1, 0, 2))
         self._check_cover(place.name, lows.min(axis=0), highs.max(axis=0))
 
-        # A polynomial stays between its Bernstein coefficients, so these keep it in our range.
-        values, matrix = self._at(points), to_bernstein(space)
-        coefficients = values[cells] @ matrix.T
-        kept = np.clip(coefficients, *self._range)
-        changed = (np.abs(kept - coefficients) > 1e-14 * np.abs(kept).max(initial=0)).any(axis=1)
-        values[cells[changed]] = np.clip(kept[changed] @ np.linalg.inv(matrix).T, *self._range)
+        matrix, own = to_bernstein(space), used[used < mesh.cell_set.size]
+        if self.kind == "nearest":
+            # On a boundary, a cell takes the value at the centre of its part of that boundary.
+            weights = np.isin(cells, needed)[..., None]
+            centres = (weights * points[cells]).sum(axis=1) / np.maximum(weights.sum(axis=1), 1)
+            self._check_known(place.name, centres[own][weights[own].any(axis=(1, 2))], mesh.comm)
+            field = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+            rows, by_cell = field.cell_node_map().values[:, 0], self._at(centres)
+            field.dat.data[rows] = by_cell[: len(rows)]
+            kept = by_cell[:, None].repeat(cells.shape[1], axis=1)
+        else:
+            self._check_known(place.name, points[needed], mesh.comm)
+            # A polynomial stays between its Bernstein coefficients, so these keep it in our range.
+            values = self._at(points)
+            coefficients = values[cells] @ matrix.T
+            kept = np.clip(coefficients, *self._range)
+            cut = (np.abs(kept - coefficients) > 1e-14 * np.abs(kept).max(initial=0)).any(axis=1)
+            values[cells[cut]] = np.clip(kept[cut] @ np.linalg.inv(matrix).T, *self._range)
+            field = fd.Function(space)
+            field.dat.data_wo[:] = values[: space.dof_dset.size]
         if not place.patches:
-            used = used[used < mesh.cell_set.size]
-            self._check_seen(place, mesh, points[cells[used]], kept[used], matrix)
-        field = fd.Function(space)
-        field.dat.data_wo[:] = values[: space.dof_dset.size]
+            self._check_seen(place, mesh, points[cells[own]], kept[own], matrix)
         return field
 
     def _own_axes(self, points: Array) -> Array:
-        if points.shape[1] < len(self.axes):
-            raise NotCovered(f"a Grid of {len(self.axes)} axes does not fit {points.shape[1]}D")
-        by_name = self._named is not None and points.shape[1] == 3
-        return points[:, self._named if by_name else slice(len(self.axes))]
+        """The columns of `points` that go with our axes."""
+        dim, count, named = points.shape[1], len(self.axes), self._named
+        if dim < count:
+            raise NotCovered(f"a Grid of {count} axes does not fit {dim}D")
+        if named is None or dim == count:
+            return points[:, :count]
+        return points[:, np.minimum(named, dim - 1)]  # the second axis of a section is y or z
+
+    def _pixels(self, points: Array) -> tuple[Any, ...]:
+        """The indices of each point's pixel. On an edge, a pixel with a value is preferred."""
+        sides = []
+        for axis, along in zip(self.axes, points.T, strict=True):
+            edges, slack = (axis[1:] + axis[:-1]) / 2, _ON_THE_EDGE * np.diff(axis).min()
+            sides.append([np.searchsorted(edges, along + shift) for shift in (slack, -slack)])
+        chosen, *others = map(np.array, product(*sides))
+        for other in others:
+            chosen = np.where(self._is_known[tuple(chosen)], chosen, other)
+        return tuple(chosen)
 
     def _at(self, points: Array) -> Array:
+        """Missing values are left out of the interpolation. Amid them, any value will do."""
+        if self.kind == "nearest":
+            return np.clip(self._table[self._pixels(points)], *self._range)
         low, high = np.transpose([axis[[0, -1]] for axis in self.axes])
-        return np.asarray(self._interpolate(np.clip(points, low, high)))
+        inside = np.clip(points, low, high)
+        values = RegularGridInterpolator(self.axes, self._table)(inside)
+        if self._is_known.all():
+            return np.asarray(values)
+        weights = RegularGridInterpolator(self.axes, self._is_known.astype(float))(inside)
+        return np.clip(values / np.maximum(weights, 1e-300), *self._range)
+
+    @property
+    def _lack(self) -> str:
+        return "missing, or not positive as log=True needs" if self.log else "missing"
+
+    def _check_known(self, name: str, points: Array, comm: Any) -> None:
+        if self._is_known.all():
+            return
+        pixels = np.transpose(self._pixels(points))
+        lacking = np.unique(pixels[~self._is_known[tuple(pixels.T)]], axis=0)
+        if found := sorted(sum(comm.allgather(lacking[:1].tolist()), [])):
+            where = ", ".join(f"{a[i]:.9g}" for a, i in zip(self.axes, found[0], strict=True))
+            raise NotCovered(
+                f"{name} is needed at ({where}), where the value of its Grid is {self._lack}. "
+                "Fill the Grid there, or give the datum by region"
+            )
 
     def _check_cover(self, name: str, lows: Array, highs: Array) -> None:
         for number, (axis, low, high) in enumerate(zip(self.axes, lows, highs, strict=True)):
@@ -147,7 +207,10 @@ class Grid(checks.Sealed):
         if place.region is not None:
             sizes = sizes[(cells := mesh.cell_subset(place.region).indices)[cells < len(sizes)]]
         fine = basis_at((lattice(dim, 10 - 2 * dim) + 0.5) / (10.5 - 1.5 * dim), place.degree)
-        true = self._at(np.einsum("pn,cnd->cpd", fine @ matrix, nodes[::stride]))
+        samples = np.einsum("pn,cnd->cpd", fine @ matrix, nodes[::stride])
+        flat = samples.reshape(-1, len(self.axes))
+        self._check_known(place.name, flat, mesh.comm)
+        true = self._at(flat).reshape(samples.shape[:2])
         seen, sizes = kept[::stride] @ fine.T, sizes[::stride]
         scale = np.ones_like(true) if self.log else np.abs(true)
         totals = np.array([sizes @ (seen - true).mean(axis=1), sizes @ scale.mean(axis=1)])
@@ -157,55 +220,3 @@ class Grid(checks.Sealed):
                 f"the mesh is too coarse to see the Grid in {place.name}, so its total is wrong. "
                 "Refine the mesh, or average the Grid over larger cells"
             )
-
-
-def _from_xarray(array: Any) -> tuple[list[Any], Any, list[int] | None]:
-    if not (hasattr(array, "dims") and hasattr(array, "squeeze") and hasattr(array, "values")):
-        raise TypeError(
-            f"a Grid needs axes and values, or a DataArray, not a {type(array).__name__}"
-        )
-    array, named = array.squeeze(), None
-    if missing := [name for name in array.dims if name not in array.coords]:
-        raise ValueError(f"a Grid's DataArray has no coordinates for {missing}: use assign_coords")
-    if all(str(name).lower() in _AXES for name in array.dims):
-        array = array.transpose(*sorted(array.dims, key=lambda name: _AXES[name.lower()]))
-        named = [_AXES[name.lower()] for name in array.dims]
-    elif array.ndim > 1:
-        warn(f"a Grid takes the dimensions {array.dims} in that order. Name them x, y and z")
-    marks = [array.attrs[key] for key in ("_FillValue", "nodata") if key in array.attrs]
-    values: Any = np.ma.masked_array(array.values, np.isin(array.values, marks))
-    return [array[name].values for name in array.dims], values, named
-
-
-def _checked(given: Any, table: Any, log: bool) -> tuple[tuple[Array, ...], Array]:
-    try:
-        axes = [np.array(axis, dtype=float) for axis in given]
-        values: Array = np.ma.filled(np.ma.array(table, dtype=float, copy=True), np.nan)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"a Grid's axes and values must be arrays of numbers: {error}") from None
-    if not 1 <= len(axes) <= 3 or any(axis.ndim != 1 or len(axis) < 2 for axis in axes):
-        raise ValueError("a Grid's axes must be 1 to 3 lists, each of two or more coordinates")
-    if values.shape != (shape := tuple(map(len, axes))):
-        hint = ": transpose them" if values.shape[::-1] == shape else ""
-        raise ValueError(
-            f"a Grid's values must have its axes' shape {shape}, not {values.shape}{hint}"
-        )
-    for number, axis in enumerate(axes):
-        gaps = np.diff(axis)
-        if not np.isfinite(axis).all() or not ((gaps > 0).all() or (gaps < 0).all()):
-            raise ValueError(
-                f"a Grid's axes must rise or fall throughout, and axis {number} does not"
-            )
-    for bad, what in [
-        (~np.isfinite(values), "missing or not finite. Fill them, or crop the Grid"),
-        (log & (values <= 0), "not positive, as log=True needs. Correct them"),
-    ]:
-        if bad.any():
-            index = np.argwhere(bad)[0].tolist()
-            where = ", ".join(f"{axis[i]:.9g}" for axis, i in zip(axes, index, strict=True))
-            raise ValueError(
-                f"{bad.sum()} of a Grid's values, the first at ({where}) with the index {index}, "
-                f"are {what}"
-            )
-    falling = tuple(number for number, axis in enumerate(axes) if axis[0] > axis[-1])
-    return tuple(map(np.sort, axes)), np.flip(values, falling).copy()

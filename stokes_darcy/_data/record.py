@@ -1,6 +1,6 @@
 """From a gauge record as it comes, to seconds and values that are sorted, distinct and finite."""
 
-from datetime import date, timedelta
+from datetime import timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +9,9 @@ import pandas as pd
 from .._support import checks
 from .._support.errors import warn
 from ..timestepping.records import Array
+from .codes import likely_code
+from .dates import in_zone, is_date, read_times, seconds_of
 
-_SECOND = pd.Timedelta(seconds=1)
 _REGULAR_SHARE, _FEWEST_TO_BE_REGULAR, _GAP = 0.9, 10, 3.5  # the last in usual intervals
 
 
@@ -18,6 +19,7 @@ class Record(NamedTuple):
     times: Array
     values: Array
     start: Any  # what t = 0 stands for: a Timestamp, a Timedelta or a number
+    is_local: bool  # see `Times`
 
 
 def read_record(times: Any, values: Any, start: Any, warn_of_gaps: bool) -> Record:
@@ -34,83 +36,73 @@ def read_record(times: Any, values: Any, start: Any, warn_of_gaps: bool) -> Reco
             "a Series' times and values must be two lists of one length, not of the shapes "
             f"{np.shape(times)} and {np.shape(values)}"
         )
-    index = as_index(times, "a Series' times")
-    numbers = _as_numbers(pd.Series(values).reset_index(drop=True), index)
-    order = np.argsort(
-        index.to_numpy(dtype=None if _zone(index) is None else "M8[ns]"), stable=True
-    )
+    given, values = pd.Index(times), pd.Series(values).reset_index(drop=True)
+    filled = ~(_is_blank(given) & _is_blank(pd.Index(values)))  # a file's empty rows have neither
+    given, values = given[filled], values[filled].reset_index(drop=True)
+    index, is_local = read_times(given, "a Series' times")
+    numbers, order = _as_numbers(values, index), index.argsort(kind="stable")
     index, numbers = _without_duplicates(index[order], numbers[order])
+    if isinstance(given, pd.PeriodIndex) and len(given):
+        _check_periods(given.unique().sort_values())
+        end = read_times([given.max() + 1], "the end of the last period").entries
+        index, numbers, warn_of_gaps = index.append(end), np.append(numbers, numbers[-1]), False
     if len(index) < 2:
         raise ValueError("a Series needs at least two times. For a constant, give the number")
+    if (code := likely_code(numbers)) is not None:
+        warn(
+            f"a Series has the value {code:.10g} at {index[np.argmax(numbers == code)]}, which "
+            "looks like a code for a missing value. If it is, read the file with "
+            f"na_values=[{code:.10g}], and fill the gaps with interpolate()"
+        )
     if start is None and not isinstance(index, pd.DatetimeIndex) and seconds_of(index, 0)[0]:
         warn(
             f"this Series begins at {index[0]}, which is taken as t = 0. Pass start=0 to keep its "
             "times as they are, or the start that you mean"
         )
-    start = index[0] if start is None else _as_start(start, index)
-    record = Record(seconds_of(index, start), numbers, start)
+    start = index[0] if start is None else _as_start(start, index, is_local)
+    record = Record(seconds_of(index, start), numbers, start, is_local)
     if warn_of_gaps:
         _check_gaps(record.times, index)
     return record
 
 
-def as_index(times: Any, name: str) -> pd.Index:
-    """Numbers, time differences or dates."""
-    index = pd.Index(times)
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    if index.dtype.kind not in "iufmM":
-        try:
-            # Offsets that change with daylight saving time leave pandas with text or objects.
-            stamps = [pd.Timestamp(entry) for entry in index[:1]]
-            aware = any(stamp.tzinfo for stamp in stamps)
-            index = pd.to_datetime(index, format="ISO8601", utc=aware)
-        except (ValueError, TypeError):
-            raise ValueError(
-                f"{name} must be seconds, time differences or dates, but they begin with "
-                f"{list(index[:2])}. Convert them with pandas.to_datetime or pandas.to_numeric"
-            ) from None
-    missing = index.isna() | (np.isinf(index) if index.dtype.kind == "f" else False)
-    if missing.any():
-        raise ValueError(f"{name} lack a finite value in row {missing.argmax()}. Drop that row")
-    return index
+def _is_blank(entries: pd.Index) -> Any:
+    if entries.dtype.kind in "OU":
+        return entries.isna() | np.array([str(entry).strip() == "" for entry in entries], bool)
+    return entries.isna()
 
 
-def seconds_of(index: pd.Index, start: Any) -> Array:
-    if index.dtype.kind in "iuf":
-        return np.asarray(index, dtype=float) - float(start)
-    if isinstance(index, pd.TimedeltaIndex) and not isinstance(start, timedelta):
-        start = start * _SECOND
-    return np.asarray((index - start) / _SECOND, dtype=float)
-
-
-def _zone(index: pd.Index) -> Any:
-    return getattr(index, "tz", None)
-
-
-def _as_start(start: Any, index: pd.Index) -> Any:
+def _as_start(start: Any, index: pd.Index, is_local: bool) -> Any:
     if isinstance(index, pd.TimedeltaIndex) and isinstance(start, str | timedelta | np.timedelta64):
         return pd.Timedelta(start)
     if not isinstance(index, pd.DatetimeIndex):
         return checks.number("start, for a Series without dates,", start)
-    if not isinstance(start, str | date | np.datetime64):
+    if not is_date(start):
         raise TypeError(f"start must be a date, since the Series has dates, not {start!r}")
-    stamp = as_index([start], "start")[0] if isinstance(start, str) else pd.Timestamp(start)
-    if stamp.tzinfo and index.tz is None:
-        raise ValueError("start has a time zone and the Series has none: use its tz_localize")
-    return stamp.tz_convert(index.tz) if stamp.tzinfo else stamp.tz_localize(index.tz)
+    return in_zone(read_times([start], "the dates in start").entries, index.tz, is_local, "start")[
+        0
+    ]
+
+
+def _check_periods(periods: pd.PeriodIndex) -> None:
+    if (lacking := np.asarray(periods[:-1] + 1 < periods[1:])).any():
+        warn(
+            f"a Series has a gap: the period {periods[lacking.argmax()] + 1} is missing, and is "
+            "bridged as its `kind` says. Give it a value of its own"
+        )
 
 
 def _as_numbers(given: pd.Series, index: pd.Index) -> Array:
     if given.dtype.kind in "mMc":
         raise TypeError(f"a Series' values must be real numbers, not of the type {given.dtype}")
+    given = given if given.dtype.kind in "biuf" else given.astype(object)
     numbers = pd.to_numeric(given, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     if (text := np.isnan(numbers) & given.notna().to_numpy()).any():
         entry = given[text.argmax()]
         remedy = 'decimal=","' if "," in str(entry) else f"na_values=[{entry!r}]"
         raise ValueError(
             f"a Series has the text {entry!r} at {index[text.argmax()]}, in place of a number. "
-            f"Read the file with pandas.read_csv(..., {remedy})"
+            f"Read the file with {remedy}"
         )
     if (missing := ~np.isfinite(numbers)).any():
         raise ValueError(

@@ -1,7 +1,9 @@
 """A record in time, and the Constant that carries its value into the forms."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterable
+from datetime import date, timedelta
+from numbers import Real
 from typing import Any, NoReturn
 
 import firedrake as fd
@@ -12,8 +14,12 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._support import checks
 from ..timestepping.records import Array
+from .dates import dates_of, in_zone, is_date, read_times, seconds_of
 from .outline import Outline
-from .record import as_index, read_record, seconds_of
+from .record import read_record
+
+Time = float | str | date | timedelta | np.datetime64 | np.timedelta64
+"""Seconds from t = 0, or a date if the records have them."""
 
 
 class Clock(fd.Constant):
@@ -26,14 +32,56 @@ class Clock(fd.Constant):
         return mapping[self] if self in (mapping or {}) else self.__float__()
 
 
-class Series(checks.Sealed):
+class _Arithmetic:
+    """Sums of records and numbers, and their multiples, as in ``g * (0.3048 * stage + 100)``."""
+
+    __array_ufunc__ = None  # so that NumPy's numbers leave the arithmetic to us
+
+    def __call__(self, t: Any) -> Any:
+        raise NotImplementedError
+
+    def __add__(self, other: Any) -> "_Sum":
+        if not isinstance(other, _Arithmetic):
+            checks.number("what is added to a Series, outside a function (x, t),", other)
+        return _Sum((1, self), (1, other))
+
+    def __mul__(self, factor: float) -> "_Sum":
+        checks.number("what a Series is multiplied by, outside a function (x, t),", factor)
+        return _Sum((factor, self))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> "_Sum":
+        return self * -1
+
+    def __sub__(self, other: Any) -> "_Sum":
+        return -(-self + other)
+
+    def __rsub__(self, other: Any) -> "_Sum":
+        return -self + other
+
+    def __truediv__(self, divisor: float) -> "_Sum":
+        return self * (1 / checks.number("what a Series is divided by", divisor))
+
+
+class _Sum(_Arithmetic):
+    def __init__(self, *terms: tuple[float, Any]) -> None:
+        self._terms = terms
+
+    def __call__(self, t: Any) -> Any:
+        return sum(w * (term if isinstance(term, Real) else term(t)) for w, term in self._terms)
+
+
+class Series(checks.Sealed, _Arithmetic):
     """A record of values in time. It is a datum, and `series(t)` is its value inside one.
+
+    It can be added to numbers and to other records, and be multiplied or divided by a number.
 
     Parameters
     ----------
     times, values
-        Two arrays, or one pandas Series. The times are seconds, time differences or dates, in any
-        order.
+        Two arrays, or one pandas Series. The times are seconds, time differences, dates or
+        periods, in any order. The last period lasts to its end.
     kind
         ``"linear"`` joins the samples by lines. ``"previous"`` holds each value until the next.
     start
@@ -61,7 +109,8 @@ class Series(checks.Sealed):
     ) -> None:
         checks.choice("kind", kind, ["linear", "previous"])
         checks.choice("smooth", smooth, [True, False])
-        self.times, self.values, self.start = read_record(times, values, start, kind == "linear")
+        record = read_record(times, values, start, kind == "linear")
+        self.times, self.values, self.start, self._is_local = record
         self.times.flags.writeable = self.values.flags.writeable = False
         self.kind = kind
         self._outline = Outline(self.times, self.values, kind == "previous", smooth)
@@ -80,17 +129,16 @@ class Series(checks.Sealed):
         return self.values[np.searchsorted(self.times, seconds, side="right") - 1]
 
     def seconds(self, dates: Any) -> Any:
-        """A run's times for one or more dates, such as its `t_end` and `output_times`."""
-        index = as_index(np.ravel(dates) if np.ndim(dates) != 1 else dates, "the times")
+        """A run's times for one or more dates."""
+        index = read_times(np.ravel(dates) if np.ndim(dates) != 1 else dates, "the times").entries
         if isinstance(index, pd.DatetimeIndex):
-            zone = self._date_of_start().tz
-            index = index.tz_localize(zone) if index.tz is None else index
+            index = in_zone(index, self._date_of_start().tz, self._is_local, "the times")
         seconds = seconds_of(index, self.start if index.dtype.kind == "M" else 0)
         return seconds.reshape(np.shape(dates))[()]
 
     def dates(self, seconds: Any) -> Any:
         """The dates of one or more of a run's times."""
-        return self._date_of_start() + pd.to_timedelta(seconds, unit="s").round("us")
+        return dates_of(seconds, self._date_of_start())
 
     def __repr__(self) -> str:
         first, last = self.times[[0, -1]]
@@ -98,20 +146,42 @@ class Series(checks.Sealed):
             return f"the Series from {self.dates(first)} to {self.dates(last)}"
         return f"the Series from t = {first:.9g} to {last:.9g}"
 
-    def __mul__(self, factor: float) -> Callable[[Any], Any]:
-        """So that a stage gives a pressure as ``g * stage``."""
-        checks.number("what a Series is multiplied by, outside a function (x, t),", factor)
-        return lambda t: factor * self(t)
-
-    __rmul__ = __mul__
-
-    def __neg__(self) -> Callable[[Any], Any]:
-        return self * -1
-
     def _date_of_start(self) -> pd.Timestamp:
         if not isinstance(self.start, pd.Timestamp):
             raise ValueError(f"{self!r} has no dates: give it a pandas Series with dates as index")
         return self.start
+
+
+def dated(readings: Iterable[tuple[str, "Reading"]]) -> list[Series]:
+    return [r.series for _, r in readings if isinstance(r.series.start, pd.Timestamp)]
+
+
+def as_seconds(name: str, times: Any, records: list[Series]) -> Any:
+    """One or more of a run's `times`, with dates counted from the start of its dated `records`."""
+    if isinstance(times, timedelta | np.timedelta64):
+        return pd.Timedelta(times).total_seconds()
+    if not is_date(times):
+        if not isinstance(times, Iterable):
+            return times
+        listed = list(times)
+        if not listed or not all(map(is_date, listed)):
+            return [t if isinstance(t, float) else as_seconds(name, t, records) for t in listed]
+        times = listed
+    if not records:
+        raise TypeError(
+            f"{name} must be a number of seconds, not {np.ravel(times).tolist()[0]!r}. It may be a "
+            "date if a Series in the problem has dates"
+        )
+    if len(starts := distinct_starts(records)) > 1:
+        raise ValueError(
+            f"{name} cannot be a date while the records count from {' and '.join(starts)}. Give "
+            "each Series the same `start`"
+        )
+    return np.asarray(records[0].seconds(times)).tolist()
+
+
+def distinct_starts(records: list[Series]) -> list[str]:
+    return list({series.start.to_datetime64(): str(series.start) for series in records}.values())
 
 
 def _outline_of(series: Series) -> Outline:

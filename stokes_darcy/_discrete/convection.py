@@ -14,7 +14,7 @@ from .._support.errors import SolveError
 from .._support.internals import kept_assembly
 from ..timestepping.records import Array
 from .matrices import Matrices, selection
-from .nodes import outflow_weights
+from .openings import Openings
 
 # Just above a developed profile's: 1.5, and 2.1 in a square duct.
 _PEAK_OVER_MEAN = {2: 1.6, 3: 2.3}
@@ -35,9 +35,8 @@ class Convection:
         self._a, self._u, self._v = fd.Function(space), fd.Function(space), fd.TestFunction(space)
         self.strength, self.newton = fd.Constant(1.0), False
         # An exact solution's traction already holds all that acts on its boundary.
-        self._open = model.boundaries_of(*OPEN) if model.exact is None else []
-        self._allowed = [fd.Constant(0.0) for _ in self._open]
-        self._outflows = np.array([outflow_weights(model, b.tags) for b in self._open])
+        has_drag = model.boundaries_of(*OPEN) and model.exact is None
+        self._openings = Openings(model) if has_drag else None
         self._weights = np.sqrt(matrices.mass_diagonal[self._velocity])
         self._actions: dict[bool, Any] = {}
         self.has_settled = True
@@ -88,11 +87,8 @@ class Convection:
 
     def advect_by(self, state: Array) -> None:
         self._a.dat.data_wo.flat = velocity = state[self._velocity]
-        if self._open:
-            flows = self._matrices.comm.allreduce(self._outflows @ velocity)
-            for boundary, flow, allowed in zip(self._open, flows, self._allowed, strict=True):
-                mean = max(-flow, 0) / sum(patch.size for patch in boundary.patches)
-                allowed.assign(_PEAK_OVER_MEAN[self._model.domain.dim] * mean)
+        if self._openings:
+            self._openings.measure(velocity)
 
     def __matmul__(self, state: Array) -> Array:
         if self.newton not in self._actions:
@@ -114,7 +110,8 @@ class Convection:
         ).transpose()
 
     def _form(self, u: Any) -> Any:
-        a, terms = self._a, (self._v, self._allowed)
+        peak = _PEAK_OVER_MEAN[self._model.domain.dim]
+        a, terms = self._a, (self._v, self._openings and peak * self._openings.inflow)
         if self.newton:
             return self.strength * fd.derivative(forms.convection(self._model, a, a, *terms), a, u)
         return self.strength * forms.convection(self._model, a, u, *terms)

@@ -6,12 +6,13 @@ import firedrake as fd
 import numpy as np
 from scipy.sparse import bsr_array, csr_array
 
+from .._mesh.regrouping import SMOOTH_ANGLE
 from .._model.conditions import Pressure, Slip
 from .._model.model import Model
 from ..timestepping.records import Array
 from .nodes import owned_nodes
 
-_CORNER = 0.08  # tan² of half the angle between two facets: 32° and more is a corner
+_CORNER = np.tan(SMOOTH_ANGLE / 2) ** 2
 
 
 class Normals:
@@ -55,6 +56,13 @@ class Normals:
         others, directions = np.linalg.eigh(along @ spread @ along)
         directions = directions * (others > _CORNER * sizes[:, -1:])[:, None, :]
         self.spanned: Array = across + directions @ directions.transpose(0, 2, 1)
+
+    def along(self, nodes: Any, vectors: Array) -> Array:
+        """The `vectors` at `nodes`, without their parts across the patches."""
+        _, ours, theirs = np.intersect1d(self.nodes, nodes, return_indices=True)
+        vectors = vectors.copy()
+        vectors[theirs] -= np.einsum("nij,nj->ni", self.spanned[ours], vectors[theirs])
+        return vectors
 
 
 def held_directions(model: Model, fixed: Any, size: int) -> csr_array | None:

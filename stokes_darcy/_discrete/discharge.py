@@ -12,34 +12,32 @@ from .._model.conditions import Discharge, Slip, Velocity
 from .._model.model import Boundary, Model
 from ..timestepping.records import Array
 from .directions import Normals
-from .nodes import outflow_weights, owned_nodes
+from .nodes import nodes_of, outflow_weights, owned_nodes
 
 
 class Profile:
     """The velocity `shape` at this rank's `rows`, which carries a unit flow out.
 
     Its speed is that in a long duct of this cross-section: the Laplacian along the boundary is
-    constant. The speed is zero at walls, slips at Γ, and feels no shear at any other edge.
+    constant. The speed is zero at walls and at `shared_rows`, where another Discharge begins. It
+    slips at Γ, and feels no shear at any other edge. At Γ and at a Slip it turns to run along them.
     `outflow` gives the flow out as its product with the velocity.
     """
 
     def __init__(self, model: Model, boundary: Boundary) -> None:
         space, dim, comm = model.space[0], model.domain.dim, model.domain.comm
         normals = Normals(model, list(boundary.tags))
-        walls = [
-            b for b in model.boundaries_of(Velocity, Discharge, side="fluid") if b is not boundary
-        ]
-        held = np.concatenate([[], *(owned_nodes(space, wall.tags) for wall in walls)])
-        own = ~np.isin(normals.nodes, held)
-        nodes, directions = normals.nodes[own], normals.mean[own]
+        others = [b for b in model.boundaries_of(Discharge, side="fluid") if b is not boundary]
+        own = ~np.isin(normals.nodes, nodes_of(model, 0, Velocity))
+        shared = np.isin(normals.nodes, owned_nodes(space, [t for b in others for t in b.tags]))
+        nodes, directions = normals.nodes[own & ~shared], normals.mean[own & ~shared]
         if not comm.allreduce(len(nodes)):
             raise ValueError(f"{boundary.name} has no node that is not on a wall: refine the mesh")
         shape = _speeds(model, boundary, nodes, directions)[:, None] * directions
-        if slip := [tag for wall in model.boundaries_of(Slip) for tag in wall.tags]:
-            along = Normals(model, slip)
-            _, ours, theirs = np.intersect1d(nodes, along.nodes, return_indices=True)
-            shape[ours] -= np.einsum("nij,nj->ni", along.spanned[theirs], shape[ours])
+        slip = [tag for wall in model.boundaries_of(Slip) for tag in wall.tags]
+        shape = Normals(model, [*slip, *model.interface_tags]).along(nodes, shape)
         self.rows = (dim * nodes[:, None] + np.arange(dim)).ravel()
+        self.shared_rows = (dim * normals.nodes[shared, None] + np.arange(dim)).ravel()
         self.outflow = outflow_weights(model, boundary.tags)
         self.shape: Array = shape.ravel() / comm.allreduce(self.outflow[self.rows] @ shape.ravel())
 

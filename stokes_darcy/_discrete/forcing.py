@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._model import forms
-from .._model.conditions import Discharge, Head, Velocity
+from .._model.conditions import Discharge, Head, Slip, Velocity
 from .._model.data import compiling, depends_on_time, is_zero, value_now
 from .._model.model import Boundary, Model
 from .._support.errors import SolveError, warn
@@ -15,6 +15,7 @@ from .._support.internals import kept_assembly
 from .._support.parallel import anywhere
 from ..timestepping.records import Array
 from . import wells
+from .directions import Normals
 from .discharge import Profile
 from .nodes import nodal_values, owned_nodes, with_nodal_normals
 
@@ -56,7 +57,9 @@ class _Prescribed(NamedTuple):
 class Forcing:
     """The data, with heads measured from `datum`. The entries `pinned` are held at zero.
 
-    Where boundaries meet, a wall wins. Otherwise a node gets the mean of their values.
+    A node that boundaries share goes to the one that prescribes most: a wall, then a Velocity or a
+    Head, then a Discharge. Equals give it the mean of their values, which for Discharges is zero.
+    No node moves across a Slip.
     """
 
     def __init__(self, model: Model, fields: list[slice], datum: Any, pinned: list[int]) -> None:
@@ -76,11 +79,13 @@ class Forcing:
             for w in model.wells
         ]
         rows = [np.array(pinned, dtype=int), *(part.rows for part in self._values)]
-        rows += [profile.rows for profile, _ in self._discharges]
+        rows += [part for p, _ in self._discharges for part in (p.rows, p.shared_rows)]
         self.fixed = np.unique(np.concatenate(rows))
         """The prescribed entries of a state."""
         self._places = [np.searchsorted(self.fixed, part.rows) for part in self._values]
         self._shares: list[Array] = []
+        slip = [tag for boundary in model.boundaries_of(Slip) for tag in boundary.tags]
+        self._slip = Normals(model, slip) if slip and model.boundaries_of(Velocity) else None
         self._unchecked = [
             i for i, part in enumerate(self._values) if part.boundary.kind is Velocity
         ]
@@ -97,6 +102,10 @@ class Forcing:
             values[places] += share * part
         self._unchecked = [i for i in self._unchecked if not self._check_inflow(i, parts[i])]
         in_fluid = self.fixed < self._fields[0].stop
+        if self._slip:
+            dim = self.model.domain.dim
+            nodes, vectors = self.fixed[in_fluid][::dim] // dim, values[in_fluid].reshape(-1, dim)
+            values[in_fluid] = self._slip.along(nodes, vectors).ravel()
         for profile, total in self._discharges:
             # A Velocity beside it may carry some water through its last facets.
             carried = profile.outflow[self.fixed[in_fluid]] @ values[in_fluid]

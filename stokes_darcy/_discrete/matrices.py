@@ -8,7 +8,7 @@ import numpy as np
 from firedrake import PETSc
 from scipy.sparse import block_array, csr_array
 
-from .._mesh.domain import digests_of
+from .._mesh.domain import check_unmoved
 from .._model import forms
 from .._model.data import compiling
 from .._model.inputs import Snapshot
@@ -17,6 +17,7 @@ from .._model.model import MATERIALS, Model
 from .._support.internals import empty_matrix
 from .._support.parallel import anywhere, total
 from ..timestepping.records import Array
+from .junction import darcy_flux_term
 
 SUBSET = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
 BY_BLOCKS = {"mat_type": "nest", "sub_mat_type": "baij"}
@@ -101,7 +102,8 @@ class Operator:
 class Matrices:
     """M, A within the sides, and the coupling C, all without boundary conditions.
 
-    The user's terms are shared out between A and C, and `terms` has them alone.
+    The user's terms are shared out between A and C, and `terms` has them alone. So is the term
+    for a Head on Γ, which `plain_stiffness` and `crossing` lack.
     """
 
     def __init__(self, model: Model) -> None:
@@ -138,6 +140,10 @@ class Matrices:
         self.terms_at_unit_level, self.is_symmetric = np.zeros(self.size), not model.inertia
         if model.terms is not None:
             self._add_terms()
+        self.plain_stiffness = self.stiffness
+        if (form := darcy_flux_term(model)) is not None:
+            self.plain_stiffness = Operator(self.stiffness.mat.copy())
+            self._share_out(Operator.of(form))
 
     def divergence(self) -> Any:
         velocity, pressure, _ = self.model.space.dof_dset.field_ises
@@ -146,19 +152,23 @@ class Matrices:
     def terms_feel_the_level(self) -> bool:
         return anywhere(self.comm, self.terms_at_unit_level)
 
+    def _share_out(self, added: Operator) -> None:
+        if self.crossing is self.coupling:
+            self.crossing = Operator(self.coupling.mat.copy())
+        in_fluid = (np.arange(self.size) < self.fields[2].start).astype(float)
+        for rows, columns in product((in_fluid, 1 - in_fluid), repeat=2):
+            block = added.mat.copy()
+            block.diagonalScale(added.vector(rows), added.vector(columns))
+            within = not anywhere(self.comm, rows != columns)
+            (self.stiffness if within else self.coupling).mat.axpy(1, block, structure=DIFFERENT)
+        self.stiffness_diagonal += np.abs(added.mat.getDiagonal().array)
+
     def _add_terms(self) -> None:
         with compiling("terms"):
             terms = self.terms = Operator.of(self.model.terms)
         if not np.isfinite(terms.mat.norm()):
             raise ValueError("terms must be finite")
-        self.crossing = Operator(self.coupling.mat.copy())
-        in_fluid = (np.arange(self.size) < self.fields[2].start).astype(float)
-        for rows, columns in product((in_fluid, 1 - in_fluid), repeat=2):
-            block = terms.mat.copy()
-            block.diagonalScale(terms.vector(rows), terms.vector(columns))
-            within = not anywhere(self.comm, rows != columns)
-            (self.stiffness if within else self.coupling).mat.axpy(1, block, structure=DIFFERENT)
-        self.stiffness_diagonal += np.abs(terms.mat.getDiagonal().array)
+        self._share_out(terms)
 
         # A term in ∇φ gives still water rounding error, which must not pass for a load.
         random = np.random.default_rng(0).uniform(0.5, 1.5, (2, self.size))
@@ -186,11 +196,11 @@ class Matrices:
 
 
 def matrices_of(model: Model, inputs: Snapshot) -> Matrices:
-    """Those of the model's last run, unless a material or the mesh has been changed since."""
-    kept, digests = model.kept, digests_of(model.domain)
+    """Those of the model's last run, unless a material has been changed since."""
+    check_unmoved(model.domain)
+    kept = model.kept
     changed = model.inputs.changed(kept.get("inputs", inputs), inputs)
-    moved = anywhere(model.domain.comm, digests != kept.get("digests"))
-    if moved or any(name.startswith(MATERIALS) for name in changed):
-        kept.update(matrices=Matrices(model), inputs=inputs, digests=digests)
+    if "matrices" not in kept or any(name.startswith(MATERIALS) for name in changed):
+        kept.update(matrices=Matrices(model), inputs=inputs)
     matrices: Matrices = kept["matrices"]
     return matrices

@@ -17,8 +17,14 @@ from ..timestepping.records import Array
 def owned_nodes(space: Any, tags: Iterable[int]) -> Any:
     """This rank's nodes on the given patches."""
     # One at a time: given several tags, Firedrake 2026.10 finds no nodes on a rank that lacks one.
-    nodes = np.unique(np.concatenate([space.boundary_nodes(tag) for tag in tags]))
+    nodes = np.unique(np.concatenate([np.empty(0, int), *map(space.boundary_nodes, tags)]))
     return nodes[nodes < space.dof_dset.size]
+
+
+def nodes_of(model: Model, field: int, *kinds: Any) -> Any:
+    """This rank's nodes of the velocity (0) or the head (2), on boundaries of these kinds."""
+    boundaries = model.boundaries_of(*kinds, side="porous" if field else "fluid")
+    return owned_nodes(model.space[field], [tag for b in boundaries for tag in b.tags])
 
 
 def outflow_weights(model: Model, tags: tuple[int, ...]) -> Array:

@@ -3,9 +3,8 @@
 import math
 
 import numpy as np
-import pandas as pd
 
-from .._data.series import Series
+from .._data.series import dated, distinct_starts
 from .._model.model import Model
 from .._support.errors import warn
 from ..timestepping.records import Array
@@ -28,16 +27,10 @@ def check_cover(model: Model, begin: float, end: float) -> None:
             )
 
 
-def dated_series(model: Model) -> list[Series]:
-    series = (reading.series for _, reading in model.readings)
-    return [one for one in series if isinstance(one.start, pd.Timestamp)]
-
-
 def check_starts(model: Model) -> None:
-    starts = {series.start.value: str(series.start) for series in dated_series(model)}
-    if len(starts) > 1:
+    if len(starts := distinct_starts(dated(model.readings))) > 1:
         warn(
-            f"the records count their seconds from different dates, {' and '.join(starts.values())}"
+            f"the records count their seconds from different dates, {' and '.join(starts)}"
             ", so they are shifted against each other. Give each Series the same `start`"
         )
 

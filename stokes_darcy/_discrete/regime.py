@@ -1,4 +1,4 @@
-"""The Reynolds number, and one warning if the equations or the mesh do not suit the flow."""
+"""The Reynolds number, and warnings if the equations or the mesh do not suit the flow."""
 
 from functools import cached_property
 from typing import Any
@@ -7,10 +7,14 @@ import firedrake as fd
 import numpy as np
 
 from .._mesh.domain import width_of
+from .._model.conditions import Velocity
+from .._model.data import is_zero
 from .._support.errors import warn
 from .._support.internals import kept_assembly
+from .._support.parallel import anywhere, total
 from ..timestepping.records import Array, Level
 from .convection import Convection
+from .junction import heads_on_interface
 from .matrices import Matrices
 from .nodes import owned_nodes
 
@@ -19,6 +23,7 @@ _COARSE = 25.0  # the Reynolds number of the space between two nodes
 _NOT_SMALL = 0.1  # the neglected term over the larger of those kept
 _NOISE = 2e-3  # of speed² / width: the elements leave about this much in a developed flow
 _SAMPLES = 50  # in a run
+_BYPASSING = 0.9  # of the exchange; on one facet, a node has up to about half by right
 
 
 class Regime:
@@ -31,12 +36,19 @@ class Regime:
         self._last: Level | None = None
         # An exact solution is one of Stokes' equations by construction.
         self._is_silent = self._model.exact is not None and not self._model.inertia
+        self._checks = [] if self._is_silent else [self._turbulence]
+        if self._model.exact is None and self._may_bypass_the_bed():
+            self._checks.append(self._bypass)
 
     def reynolds(self, state: Array) -> float:
         speed = self._largest(self._speeds(state))
         return speed and speed * width_of(self._model.domain) / float(self._model.viscosity)
 
     def watch(self, level: Level, convection: Convection | None) -> None:
+        for check in list(self._checks):
+            if message := check(level.values):
+                self._checks.remove(check)
+                warn(message)
         if self._is_silent:
             return
         last, self._last, steady = self._last, level, self._t_end == np.inf
@@ -56,15 +68,41 @@ class Regime:
             self._is_silent = True
             warn(message)
 
+    def _turbulence(self, state: Array) -> str | None:
+        if (reynolds := self.reynolds(state)) <= _TURBULENT:
+            return None
+        return (
+            f"at a Reynolds number of {reynolds:.3g} the flow is likely turbulent, which is not "
+            "modelled, so its friction is far too low. For its mean, give an eddy viscosity as "
+            "`viscosity`"
+        )
+
+    def _may_bypass_the_bed(self) -> bool:
+        moving = any(not is_zero(b.value) for b in self._model.boundaries_of(Velocity))
+        return moving and anywhere(self._matrices.comm, len(self._heads_on_interface))
+
+    @cached_property
+    def _heads_on_interface(self) -> Any:
+        return heads_on_interface(self._model)
+
+    def _bypass(self, state: Array) -> str | None:
+        """Compare what prescribed heads on Γ receive with what all the other heads there do."""
+        matrices = self._matrices
+        received = np.abs(matrices.crossing @ state[: matrices.size])[matrices.fields[2]]
+        sums = np.array([received[self._heads_on_interface].sum(), received.sum()])
+        direct, whole = total(matrices.comm, sums)
+        if direct <= _BYPASSING * whole:
+            return None
+        return (
+            "a Velocity pushes water across Γ where a Head reaches it. That water leaves at once, "
+            "without passing through the medium, so the exchange is wrong. Let the Velocity run "
+            "along Γ there, use a Discharge, or end the Head short of Γ"
+        )
+
     def _beyond_the_model(self, state: Array, has_settled: bool) -> str | None:
         dim, viscosity = self._model.domain.dim, float(self._model.viscosity)
         spacing = self._matrices.mass_diagonal[self._velocity][::dim] ** (1 / dim)
         of_cells = self._largest(self._speeds(state) * spacing) / viscosity
-        if (reynolds := self.reynolds(state)) > _TURBULENT:
-            return (
-                f"at a Reynolds number of {reynolds:.3g} the flow is likely turbulent, which is "
-                "not modelled. For its mean, give an eddy viscosity as `viscosity`"
-            )
         if of_cells > _COARSE:
             return (
                 f"the mesh is too coarse for this flow: the Reynolds number of a cell reaches "
@@ -105,7 +143,6 @@ class Regime:
             f"Stokes flow does not hold here: at a Reynolds number of {self._highest:.3g}, the "
             f"neglected inertia u·∇u is {neglected / max(*kept, 1e-300):.2g} times the terms that "
             "were kept. Use Problem(inertia=True)"
-            + (", though the real flow is likely turbulent" if self._highest > _TURBULENT else "")
         )
 
     @cached_property

@@ -1,6 +1,7 @@
 """A PETSc solver that is kept across steps, and set up again only when that pays."""
 
 import math
+import re
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -226,6 +227,8 @@ class LinearSolver:
 
     def _failure(self, what: str) -> SolveError:
         self._note_used_options()
+        if self.ksp.getPC().getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+            return self._out_of_memory()
         remedy = 'Try solver_parameters="direct", or raise ksp_max_it; "ksp_monitor" shows more'
         factorises = self.ksp.getPC().getType() in ("lu", "cholesky")
         if factorises or self._given.preset == "direct":
@@ -237,6 +240,13 @@ class LinearSolver:
                 remedy += '. If not, the factorisation needs "pc_factor_mat_solver_type": "mumps"'
         notes = filter(None, [f"the linear solver {what}", self._given.unused_note(), remedy])
         return SolveError(". ".join(notes))
+
+    def _out_of_memory(self) -> SolveError:
+        other = 'solver_parameters="fieldsplit", ' * (self._given.preset != "fieldsplit")
+        return SolveError(
+            f"the memory ran out while solving for {self._matrix.size[0]:,} unknowns. Use {other}a "
+            "coarser mesh, or a machine with more memory"
+        )
 
     def _note_used_options(self) -> None:
         database, prefix = PETSc.Options(), self._options.options_prefix
@@ -264,7 +274,13 @@ class LinearSolver:
             with self._options.inserted_options(), solver_hooks(dm):
                 yield
                 self._note_used_options()
+        except MemoryError as error:
+            raise self._out_of_memory() from error
         except PETSc.Error as error:
+            # MUMPS has its own codes for it, and Python's error comes back through a callback.
+            lacking = re.search(r"out of memory|INFOG\(1\)=-(5|7|13)\b", str(error), re.IGNORECASE)
+            if lacking or isinstance(error.__cause__, MemoryError):
+                raise self._out_of_memory() from error
             cause = str(error).splitlines()[-1]
             raise SolveError(f"PETSc failed ({cause}). Check solver_parameters") from error
 

@@ -2,12 +2,14 @@
 
 import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict, replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 
 from .._support import checks
 from .._support.parallel import anywhere, on_root
@@ -17,6 +19,7 @@ from .drawing import draw
 from .formats import read_file
 from .layout import SIDES, Layout, Patch, find, lay_out, unknown
 from .msh import read_msh
+from .regrouping import Where, from_patches, with_boundaries
 from .tagged import Key, TaggedMesh
 from .width import fluid_width
 
@@ -35,7 +38,8 @@ class Domain(checks.Sealed):
     fluid, porous
         The regions on each side, by name or number. Together they must cover the mesh.
     regions, boundaries
-        Names for the mesh's cell tags and facet tags, as ``{name: number}``.
+        Names for the mesh's cell tags and facet tags, as ``{name: number}``. A boundary may also
+        be named by its position, as in `from_file`.
 
     Attributes
     ----------
@@ -52,12 +56,16 @@ class Domain(checks.Sealed):
         porous: Keys,
         *,
         regions: Mapping[str, int] | None = None,
-        boundaries: Mapping[str, int] | None = None,
+        boundaries: Mapping[str, int | Where] | None = None,
     ) -> None:
         checks.instance("mesh", mesh, fd.MeshGeometry)
-        names = [{n: name for name, n in (given or {}).items()} for given in (regions, boundaries)]
-        gathered = tagged.from_firedrake(mesh, *names)
-        self._build(lambda: gathered, fluid, porous, mesh.comm)
+        placed = {name: where for name, where in (boundaries or {}).items() if callable(where)}
+        names: Any = [
+            {n: name for name, n in (given or {}).items() if not callable(n)}
+            for given in (regions, boundaries)
+        ]
+        gathered: Any = tagged.from_firedrake(mesh, *names)
+        self._build(lambda: with_boundaries(gathered, placed), fluid, porous, mesh.comm)
 
     @classmethod
     def boxes(
@@ -83,10 +91,21 @@ class Domain(checks.Sealed):
 
     @classmethod
     def from_gmsh(
-        cls, path: str | PathLike[str], fluid: Keys, porous: Keys, *, comm: Any = fd.COMM_WORLD
+        cls,
+        path: str | PathLike[str],
+        fluid: Keys,
+        porous: Keys,
+        *,
+        boundaries: Mapping[str, Where] | None = None,
+        comm: Any = fd.COMM_WORLD,
     ) -> "Domain":
-        """A Gmsh mesh of format 2 or 4, with regions given by physical name or number."""
-        return domain_from(lambda: read_msh(Path(path).expanduser()), fluid, porous, comm, cls)
+        """A Gmsh mesh of format 2 or 4, with regions given by physical name or number.
+
+        `boundaries` names more of them by position, as in `from_file`.
+        """
+        checks.instance("boundaries", boundaries or {}, Mapping)
+        read = partial(read_msh, Path(path).expanduser())
+        return domain_from(lambda: with_boundaries(read(), boundaries), fluid, porous, comm, cls)
 
     @classmethod
     def from_file(
@@ -96,16 +115,41 @@ class Domain(checks.Sealed):
         porous: Keys,
         *,
         tags: str | None = None,
+        boundaries: Mapping[str, Where] | None = None,
         comm: Any = fd.COMM_WORLD,
     ) -> "Domain":
-        """A mesh file that meshio reads, such as MED, VTU, XDMF, Abaqus or Exodus.
+        """An Abaqus or Exodus file, or any that meshio reads, such as MED, VTU or XDMF.
 
         Its named sets, or its whole-number cell data, give the regions and the boundaries. If it
         has several arrays of such data, `tags` names the one to use.
+
+        `boundaries` names more boundaries by position, as in ``{"inlet": lambda x: x[0] < 1e-6}``.
+        Each gets the outer facets at whose corners and centre its function is true.
         """
-        return domain_from(
-            lambda: read_file(Path(path).expanduser(), tags), fluid, porous, comm, cls
-        )
+        checks.instance("boundaries", boundaries or {}, Mapping)
+        read = partial(read_file, Path(path).expanduser(), tags)
+        return domain_from(lambda: with_boundaries(read(), boundaries), fluid, porous, comm, cls)
+
+    def moved(self, function: Callable[[Any], Any]) -> "Domain":
+        """A new domain with the same names, in which the vertex at x lies at `function(x)`."""
+
+        def read() -> TaggedMesh:
+            mesh: Any = self._arrays
+            old, new = mesh.vertices, np.array([function(x) for x in mesh.vertices.copy()], float)
+            if new.shape != old.shape or not np.isfinite(new).all():
+                raise ValueError(f"function must return {self.dim} finite coordinates for each x")
+            turned = np.prod(
+                [np.sign(np.linalg.det(np.diff(x[mesh.cells], axis=1))) for x in (old, new)], axis=0
+            )
+            if np.ptp(turned):
+                raise ValueError("function folds the mesh: some cells are turned inside out")
+            patches = {group.number: group.members for group in mesh.boundaries}
+            return replace(
+                mesh, vertices=new, boundaries=from_patches(asdict(self._layout), patches)
+            )
+
+        fluid, porous = ([r.number for r in self._layout.regions_on(side)] for side in SIDES)
+        return domain_from(read, fluid, porous, self.comm, type(self))
 
     def _build(self, read: Callable[[], Any], fluid: Keys, porous: Keys, comm: Any) -> None:
         laid_out = on_root(comm, lambda: lay_out(read(), fluid, porous), share=False)
@@ -236,11 +280,6 @@ def width_of(domain: Domain) -> float:
     return domain._width
 
 
-def digests_of(domain: Domain) -> list[int]:
-    """They change if any of this rank's coordinates do."""
-    return domain._digests()
-
-
 def arrays_of(domain: Domain) -> TaggedMesh | None:
     """The whole mesh, on rank 0."""
     return domain._arrays
@@ -251,13 +290,9 @@ def mesh_of(domain: Domain, side: str) -> Any:
 
 
 def check_unmoved(domain: Domain) -> None:
-    """Each side has its own copy of the coordinates, so moving the whole mesh would do nothing."""
-    whole, *sides = (
-        anywhere(domain.comm, now != then)
-        for now, then in zip(domain._digests(), domain._built_as, strict=True)
-    )
-    if (whole or any(sides)) and not all(sides):
+    """Sizes, bounds and checkpoints all keep the coordinates that the domain was made with."""
+    if anywhere(domain.comm, domain._digests() != domain._built_as):
         raise ValueError(
-            "the domain's coordinates have been changed in only some of its meshes. Change those "
-            "of domain.mesh, then make a new domain from it: Domain(domain.mesh, fluid, porous)"
+            "the coordinates of the domain's mesh have been changed, but a domain cannot be moved "
+            "in place. Make a moved copy, with domain.moved(lambda x: ...)"
         )

@@ -38,36 +38,37 @@ def draw(layout: Layout, mesh: TaggedMesh, axes: Any) -> Any:
     plane = layout.dim == 2
     if axes is None:
         axes = plt.figure(layout="constrained").add_subplot(projection=None if plane else "3d")
+    entries: list[tuple[Any, str]] = []  # of the legend
     if plane:
         for index, (region, group) in enumerate(zip(layout.regions, mesh.regions, strict=True)):
             colours = _SIDE_COLOURS[region.side]
             shade = sum(other.side == region.side for other in layout.regions[:index])
-            axes.add_collection(
-                PolyCollection(
-                    list(mesh.vertices[group.members]),
-                    facecolor=colours[shade % len(colours)],
-                    edgecolor="0.6",
-                    linewidth=min(0.3, 8 / len(mesh.cells) ** 0.5),
-                    label=f"{region.key} ({region.side})",
-                )
+            cells = PolyCollection(
+                list(mesh.vertices[group.members]),
+                facecolor=colours[shade % len(colours)],
+                edgecolor="0.6",
+                linewidth=min(0.3, 8 / len(mesh.cells) ** 0.5),
             )
+            axes.add_collection(cells)
+            entries.append((cells, f"{region.key} ({region.side})"))
 
     names = {part.number: str(part.key) for part in layout.boundaries}
-    facets: dict[str, list[np.ndarray]] = {}
+    # By label, and by colour where that is fixed: a user's name may be "interface" too.
+    facets: dict[tuple[str, str | None], list[np.ndarray]] = {}
     for patch, group in zip(layout.patches, mesh.boundaries, strict=True):
-        label = " + ".join(names[number] for number in patch.boundaries) or "untagged"
-        label = "interface" if patch.side == "interface" else label
-        facets.setdefault(label, []).extend(mesh.vertices[group.members])
-    for index, (label, corners) in enumerate(facets.items()):
-        colour = _LINE_COLOURS[index % len(_LINE_COLOURS)]
-        colour = {"interface": "black", "untagged": "0.55"}.get(label, colour)
+        label = " + ".join(names[number] for number in patch.boundaries)
+        key = (label, None) if label else ("untagged", "0.55")
+        key = ("interface", "black") if patch.side == "interface" else key
+        facets.setdefault(key, []).extend(mesh.vertices[group.members])
+    for index, ((label, fixed), corners) in enumerate(facets.items()):
+        colour = fixed or _LINE_COLOURS[index % len(_LINE_COLOURS)]
         if plane:
-            width = 2.5 if index < len(_LINE_COLOURS) and label != "interface" else 1.2
-            axes.add_collection(LineCollection(corners, color=colour, linewidth=width, label=label))
+            width = 2.5 if index < len(_LINE_COLOURS) and fixed != "black" else 1.2
+            drawn: Any = LineCollection(corners, color=colour, linewidth=width)
+            axes.add_collection(drawn)
         else:
-            axes.add_collection3d(
-                Poly3DCollection(corners, facecolor=colour, alpha=0.3, label=label)
-            )
+            axes.add_collection3d(drawn := Poly3DCollection(corners, facecolor=colour, alpha=0.3))
+        entries.append((drawn, label))
 
     if plane:
         axes.autoscale_view()
@@ -77,5 +78,10 @@ def draw(layout: Layout, mesh: TaggedMesh, axes: Any) -> Any:
     axes.set(aspect="equal", xlabel="x", ylabel="y")
     if plane:
         stretch(axes, "y", exaggeration_for(layout.bounds))
-    axes.legend(loc="center left", bbox_to_anchor=(1.02 if plane else 1.2, 0.5), frameon=False)
+    # Matplotlib would leave out a label that begins with _, and read one with $ as a formula.
+    place = dict(loc="center left", bbox_to_anchor=(1.02 if plane else 1.2, 0.5), frameon=False)
+    legend = axes.legend([drawn for drawn, _ in entries], ["name"] * len(entries), **place)
+    for text, (drawn, label) in zip(legend.get_texts(), entries, strict=True):
+        text.set(text=label, parse_math=False, usetex=False)
+        drawn.set_label(label)
     return axes

@@ -1,4 +1,4 @@
-"""Reading the mesh formats that meshio knows, with their tags."""
+"""Reading a mesh file of any format, with its tags."""
 
 import contextlib
 import io
@@ -14,15 +14,14 @@ from .tagged import (
     Group,
     Indices,
     TaggedMesh,
-    facets_of,
     in_its_plane,
-    number_simplices,
+    outer_facets,
     split_quadrilaterals,
 )
 
 _CORNERS = {"line": 2, "triangle": 3, "quad": 4, "tetra": 4}
 _USUAL_TAGS = ("cell_tags", "gmsh:physical", "MaterialIDs", "medit:ref", "CellEntityIds")
-_EXODUS = (".e", ".exo", ".ex2")
+_EXODUS = (".e", ".exo", ".ex2", ".exii", ".g", ".gen")
 
 # By dimension and name or number: the members, in blocks.
 Sets = dict[tuple[int, str | int], list[Indices]]
@@ -43,15 +42,15 @@ def read_file(path: Path, tags: str | None) -> TaggedMesh:
     def simplices(block: Any, rows: Any = slice(None)) -> Indices:
         shape = block.type.rstrip("0123456789")
         corners = block.data[rows, : _CORNERS[shape]].astype(np.int64)
+        if corners.size and not 0 <= corners.min() <= corners.max() < len(vertices):
+            raise ValueError(f"{path} has elements whose nodes are not listed. Export it again")
         return split_quadrilaterals(vertices, corners) if shape == "quad" else corners
 
     cells = np.concatenate([simplices(block) for block in mesh.cells if block.dim == dim])
     sets: Sets = defaultdict(list)
-    for key, block, rows in _tagged_rows(path, mesh, tags):
+    for key, block, rows in _tagged_rows(path, mesh, tags, dim):
         if block.dim in (dim, dim - 1) and len(rows):
             sets[block.dim, key].append(simplices(block, rows))
-    if path.suffix.lower() in _EXODUS:
-        _add_exodus_sets(path, mesh, simplices, sets)
     _add_node_sets(mesh, cells, sets)
     if dim < vertices.shape[1]:
         if (plane := in_its_plane(vertices, cells)) is None:
@@ -69,10 +68,17 @@ def read_file(path: Path, tags: str | None) -> TaggedMesh:
 def _read(path: Path) -> Any:
     import meshio
 
+    from .abaqus import read_abaqus
+    from .exodus import read_exodus
+
     if not path.is_file():
         raise FileNotFoundError(f"there is no mesh file {path}. Check the path")
+    # meshio's own readers of these two leave out side sets, surfaces and the places of instances.
+    own = {".inp": read_abaqus, **dict.fromkeys(_EXODUS, read_exodus)}.get(path.suffix.lower())
     printed = io.StringIO()
     try:
+        if own:
+            return own(path)
         with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
             return meshio.read(path)
     except ImportError as error:
@@ -80,7 +86,10 @@ def _read(path: Path) -> Any:
             f"reading {path} needs another package: pip install {error.name}"
         ) from None
     except (Exception, SystemExit) as error:  # on a file that it cannot parse, meshio exits
-        cause = printed.getvalue().strip() if isinstance(error, SystemExit) else repr(error)
+        cause = str(error) if own and isinstance(error, ValueError | OSError) else repr(error)
+        cause = printed.getvalue().strip() if isinstance(error, SystemExit) else cause
+        if isinstance(error, MemoryError):
+            cause = f"its counts ask for more memory than there is ({error})"
         raise ValueError(
             f"cannot read {path}: {cause}. Check that it is whole, and that its ending names its "
             "format"
@@ -98,15 +107,17 @@ def _check_cells(path: Path, types: list[str]) -> None:
         warn(f"{path} has elements of a higher order: they are straightened, to their corners")
 
 
-def _tagged_rows(path: Path, mesh: Any, tags: str | None) -> list[tuple[str | int, Any, Any]]:
-    """Each tag, with a block of cells and its rows there."""
-    if mesh.cell_sets and tags is None:
-        return [
-            (name, block, np.asarray(rows, dtype=int))
-            for name, parts in mesh.cell_sets.items()
-            for block, rows in zip(mesh.cells, parts, strict=False)
-            if rows is not None
-        ]
+def _tagged_rows(path: Path, mesh: Any, tags: str | None, dim: int) -> list[tuple[Any, Any, Any]]:
+    """Each tag, with a block of cells and its rows there. Cell data replace the sets of cells."""
+    found = [
+        (name, block, np.asarray(rows, dtype=int))
+        for name, parts in mesh.cell_sets.items()
+        for block, rows in zip(mesh.cells, parts, strict=False)
+        if rows is not None and len(rows) and not str(name).startswith("gmsh:")
+    ]
+    if tags is None and any(block.dim == dim for _, block, _ in found):
+        return found
+    found = [entry for entry in found if entry[1].dim < dim]
     whole = [
         name
         for name, parts in mesh.cell_data.items()
@@ -117,8 +128,8 @@ def _tagged_rows(path: Path, mesh: Any, tags: str | None) -> list[tuple[str | in
     if tags not in (None, *whole) or (tags is None and len(choice) > 1):
         raise ValueError(f"tags must name one of the whole-number cell data in {path}: {whole}")
     if not choice:
-        return []
-    families, found = getattr(mesh, "cell_tags", {}), []  # in MED, a number stands for its groups
+        return found
+    families = getattr(mesh, "cell_tags", {})  # in MED, a number stands for its groups
     for block, numbers in zip(mesh.cells, mesh.cell_data[tags or choice[0]], strict=True):
         for number in np.unique(numbers).astype(int).tolist():
             rows = np.flatnonzero(numbers == number)
@@ -126,41 +137,11 @@ def _tagged_rows(path: Path, mesh: Any, tags: str | None) -> list[tuple[str | in
     return found
 
 
-def _add_exodus_sets(path: Path, mesh: Any, simplices: Any, sets: Sets) -> None:
-    """meshio leaves out the numbers and names of Exodus' blocks, and its side sets."""
-    import netCDF4
-
-    with netCDF4.Dataset(path) as file:
-        file.set_auto_mask(False)
-        data = {name: variable[:] for name, variable in file.variables.items()}
-
-    def key(kind: str, index: int) -> str | int:
-        names, numbers = data.get(f"{kind}_names"), data.get(f"{kind}_prop1")
-        name = "" if names is None else names[index].tobytes().split(b"\0")[0].decode().strip()
-        return name or (index + 1 if numbers is None else int(numbers[index]))
-
-    for index, block in enumerate(mesh.cells):
-        if block.dim > 0:
-            sets[block.dim, key("eb", index)].append(simplices(block))
-    starts = np.cumsum([0, *(len(block.data) for block in mesh.cells)])
-    for index in range(sum(name.startswith("elem_ss") for name in data)):
-        elements, sides = (data[f"{name}_ss{index + 1}"] - 1 for name in ("elem", "side"))
-        for block, start in zip(mesh.cells, starts, strict=False):
-            if (inside := (elements >= start) & (elements < start + len(block.data))).any():
-                count = _CORNERS[block.type.rstrip("0123456789")]
-                faces = np.array([[0, 1, 3], [1, 2, 3], [0, 3, 2], [0, 2, 1]])
-                if block.dim == 2:
-                    faces = (np.arange(count)[:, None] + [0, 1]) % count
-                facets = block.data[elements[inside, None] - start, faces[sides[inside]]]
-                sets[block.dim - 1, key("ss", index)].append(facets.astype(np.int64))
-
-
 def _add_node_sets(mesh: Any, cells: Indices, sets: Sets) -> None:
     """A set of nodes names the outer facets that have all their corners in it."""
-    dim = cells.shape[1] - 1
-    facets = facets_of(cells).reshape(-1, dim)
-    numbers = number_simplices(facets)[1][0]
-    outer = facets[np.bincount(numbers)[numbers] == 1]
+    if not mesh.point_sets:
+        return
+    dim, outer = cells.shape[1] - 1, outer_facets(cells)
     for name, nodes in mesh.point_sets.items():
         chosen = outer[np.isin(outer, nodes).all(axis=1)]
         if len(chosen) and name and not {(dim, name), (dim - 1, name)} & set(sets):

@@ -2,7 +2,6 @@
 
 import difflib
 import math
-import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -14,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._support.errors import warn
 from .._support.nearest import search_tree
+from .._support.text import plain
 from .tagged import Group, Indices, Key, TaggedMesh, facets_of, number_simplices, sizes_of
 
 SIDES = ("fluid", "porous")
@@ -103,7 +103,7 @@ def find(key: Any, parts: Sequence[Named]) -> Named | None:
     for part in parts:
         if isinstance(key, Integral) and not isinstance(key, bool) and key == part.number:
             return part
-        if isinstance(key, str) and part.name and _plain(key) == _plain(part.name):
+        if isinstance(key, str) and part.name and plain(key) == plain(part.name):
             return part
     return None
 
@@ -118,10 +118,6 @@ def unknown(what: str, key: Any, parts: Iterable[Group | Part]) -> ValueError:
     return ValueError(
         f"unknown {what} {key!r}.{hint} Known: {known or 'none; add physical groups'}"
     )
-
-
-def _plain(name: str) -> str:
-    return unicodedata.normalize("NFC", name.strip())
 
 
 def lay_out(source: TaggedMesh, fluid: Any, porous: Any) -> tuple[Layout, TaggedMesh]:

@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 
 from .._support.errors import warn
+from .._support.text import decoded
 from .msh2 import UNTAGGED, Listing, read_format_2
+from .msh4 import checked_sections
 from .tagged import Group, Indices, TaggedMesh, in_its_plane, split_quadrilaterals
 
 _EXPORT = "Export it again with `gmsh model.geo -2 -order 1 -format msh41` (-3 for a volume)"
@@ -25,11 +27,12 @@ def read_msh(path: Path) -> TaggedMesh:
     with tempfile.TemporaryDirectory() as folder, _scratch_model() as gmsh:
         # Gmsh goes by the file's ending, and runs what it does not recognise as a script.
         copy, describe = Path(folder) / "mesh.msh", gmsh.model.mesh.getElementProperties
+        nodes_of = cache(lambda kind: describe(kind)[3])
         try:
             if version < 3:
-                listing = read_format_2(content, cache(lambda kind: describe(kind)[3]))
+                listing = read_format_2(content, nodes_of)
             else:
-                copy.write_bytes(content)
+                copy.write_bytes(checked_sections(content, version, nodes_of))
                 gmsh.merge(str(copy))
                 listing = _listing(gmsh.model)
         except Exception as error:  # Gmsh raises nothing narrower
@@ -55,11 +58,8 @@ def _checked_content(path: Path) -> tuple[float, bytes]:
         content = b"\n".join(filter(None, (line.strip() for line in content.splitlines()))) + b"\n"
     names = re.search(rb"\$PhysicalNames.*?\$EndPhysicalNames", content, re.DOTALL)
     if names:
-        try:
-            names[0].decode()
-        except UnicodeDecodeError:
-            # Windows' Western code page. A wrong guess shows in the list of known names.
-            content = content.replace(names[0], names[0].decode("cp1252", "replace").encode(), 1)
+        # A wrong guess at the encoding shows in the list of known names.
+        content = content.replace(names[0], decoded(names[0]).encode(), 1)
     return version, content
 
 

@@ -78,6 +78,8 @@ def _binary_elements(
     while count > 0:
         kind, members, tag_count = words[:3].tolist()
         end = 3 + members * (1 + tag_count + nodes_of(kind))
+        if not (members > 0 and tag_count >= 0 and end <= len(words)):
+            raise ValueError("a count in $Elements is more than the file holds, or not positive")
         tables[kind, tag_count].append(words[3:end].reshape(members, -1)[:, 1:].astype(int))
         words, count = words[end:], count - members
     return tables

@@ -53,6 +53,14 @@ def number_simplices(*lists: Indices) -> tuple[int, list[Indices]]:
     return int(is_new.sum()), np.split(numbers, np.cumsum([len(part) for part in lists])[:-1])
 
 
+def outer_facets(cells: Indices) -> Indices:
+    """The facets that belong to one cell alone. A cell may be listed more than once."""
+    distinct = cells[np.unique(number_simplices(cells)[1][0], return_index=True)[1]]
+    facets = facets_of(distinct).reshape(-1, cells.shape[1] - 1)
+    numbers = number_simplices(facets)[1][0]
+    return facets[np.bincount(numbers)[numbers] == 1]
+
+
 def in_its_plane(vertices: NDArray[np.float64], cells: Indices) -> NDArray[np.float64] | None:
     """A surface's vertices without the coordinate that is constant; None if there is none."""
     used = vertices[np.unique(cells)]

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import firedrake as fd
+import numpy as np
 from ufl import Form, conditional, div, dot, grad, inner, max_value, sqrt, tr
 
 from .conditions import OPEN, Discharge, Flux, Leakage
@@ -69,18 +70,42 @@ def coupling(model: Model) -> Form:
     return model.gravity * (phi * dot(v, n) - dot(u, n) * psi) * _measures(model)[2]
 
 
-def convection(model: Model, a: Any, u: Any, v: Any, allowed: list[Any]) -> Form:
+def darcy_flux(model: Model, cells: Any) -> Form:
+    """g (c (u·n + K∇φ·n), v·n - K∇ψ·n)_Γ, beside the porous `cells`: zero for the true flow.
+
+    It ties u·n to Darcy's law where the balance of mass does not, after Barbosa and Hughes. The
+    resistance c is half of the largest that the trace inequality of Warburton and Hesthaven allows,
+    so the term takes at most half of Darcy's dissipation in a cell.
+    """
+    (u, _, phi), (v, _, psi) = fd.TrialFunctions(model.space), fd.TestFunctions(model.space)
+    n, mesh, dim = (
+        fd.FacetNormal(model.domain.fluid_mesh),
+        model.domain.porous_mesh,
+        model.domain.dim,
+    )
+    degree = model.space[2].ufl_element().embedded_superdegree
+    height = fd.Function(cells.function_space()).interpolate(fd.CellVolume(mesh))
+    sizes = fd.assemble(
+        fd.TestFunction(cells.function_space()) * fd.ds(model.interface_tags, domain=mesh)
+    )
+    height.dat.data[:] *= cells.dat.data_ro / np.maximum(sizes.dat.data_ro, 1e-300)
+    resistance = height / (2 * degree * (degree + dim - 1) / dim * dot(n, model.conductivity * n))
+    ours, theirs = dot(u - model.darcy_velocity(phi), n), dot(v + model.darcy_velocity(psi), n)
+    return model.gravity * resistance * ours * theirs * _measures(model)[2]
+
+
+def convection(model: Model, a: Any, u: Any, v: Any, allowed: Any) -> Form:
     """(a·∇u, v) + (∇·a u, v) / 2, and a drag on what enters through the open boundaries.
 
-    The second term is zero for a true flow, and keeps the first from making energy. On each open
-    boundary, the drag spares a normal inflow up to the speed that is `allowed` there.
+    The second term is zero for a true flow, and keeps the first from making energy. The drag
+    spares a normal inflow up to the speed that is `allowed` there. With None there is no drag.
     """
     mesh, degree = model.domain.fluid_mesh, 3 * model.degree - 1
     form = dot(grad(u) * a + div(a) * u / 2, v) * fd.dx(mesh, degree=degree)
     n = fd.FacetNormal(mesh)
-    for boundary, speed in zip(model.boundaries_of(*OPEN), allowed, strict=False):
+    for boundary in [] if allowed is None else model.boundaries_of(*OPEN):
         inflow, across = max_value(-dot(a, n), 0), dot(u, n) * dot(v, n)
-        drag = inflow / 2 * (dot(u, v) - across) + max_value(inflow - speed, 0) * across
+        drag = inflow / 2 * (dot(u, v) - across) + max_value(inflow - allowed, 0) * across
         form += drag * model.ds(boundary, degree)
     return form
 

@@ -7,6 +7,7 @@ from typing import Any
 import firedrake as fd
 import ufl
 
+from .._data.series import Time, as_seconds, dated
 from .._mesh.domain import Domain, check_unmoved, layout_of
 from .._mesh.tagged import Key
 from .._support import checks
@@ -81,7 +82,7 @@ class Problem(checks.Sealed):
         initial_head: Any = 0,
         boundaries: Mapping[Any, Any] | None = None,
         wells: Mapping[str, Well] | None = None,
-        jumps: Iterable[float] = (),
+        jumps: Iterable[Time] = (),
         terms: Callable[[Any, Any], Any] | None = None,
         _solution: tuple[Any, ...] | None = None,
     ) -> None:
@@ -99,7 +100,6 @@ class Problem(checks.Sealed):
         self.domain, self.viscous_form, self.elements = domain, viscous_form, elements
         self.degree = degree = int(degree)
         self.inertia = bool(inertia)
-        self.jumps = checks.times("jumps", jumps)
         self.space = _mixed_space(domain, elements, degree)
         """The mixed space of the velocity, the pressure and the head."""
         reader, vector, tensor = Reader(domain, degree), (domain.dim,), (domain.dim, domain.dim)
@@ -130,11 +130,12 @@ class Problem(checks.Sealed):
             boundaries=_read_boundaries(boundaries or {}, reader),
             terms=read_terms(terms, self.space, reader),
             exact=None,
-            jumps=self.jumps,
+            jumps=checks.times("jumps", as_seconds("jumps", jumps, dated(reader.readings))),
             clock=reader.clock,
             readings=tuple(reader.readings),
             inputs=reader.inputs,
         )
+        self.jumps = model.jumps
         for name in ("conductivity", "storativity", "bed_resistance"):
             if depends_on_time(getattr(model, name)):
                 raise ValueError(f"{name} cannot depend on time")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._support import checks
+from .._support.errors import writing
 from .._support.parallel import on_root
 from ..timestepping.timetable import is_same_time
 from .checkpoint import File
@@ -63,7 +64,8 @@ def animate(
         if section and kept:
             shown = [frame for _, frame in kept]
             levels = colour_levels(np.array([frame.shown for frame in shown]), log, limits)
-            on_root(comm, lambda: _write(path, section, shown, fps, levels, log, streamlines))
+            with writing(str(path), result):
+                on_root(comm, lambda: _write(path, section, shown, fps, levels, log, streamlines))
     if result is None:
         raise ValueError("run has no results left to animate: make a new Stepper")
     return result

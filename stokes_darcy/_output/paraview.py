@@ -1,16 +1,22 @@
 """ParaView output, written as the run goes."""
 
 import itertools
+import math
+import re
 import shutil
+from functools import partial
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import firedrake as fd
 
 from .._mesh.layout import SIDES
-from .._support.parallel import on_root
+from .._support.errors import writing
+from .._support.parallel import on_all, on_root
 from .result import Result
+
+_FRAME = re.compile(rb'<DataSet timestep="([^"]+)" file="[^"]+" ?/>\n')
+_BEGIN, _END = b"<Collection>\n", b"</Collection>\n</VTKFile>\n"
 
 
 class ParaviewWriter:
@@ -20,14 +26,36 @@ class ParaviewWriter:
     """
 
     def __init__(self, folder: Path, comm: Any, resumed_at: float | None) -> None:
-        self._indexes = [folder / f"{side}.pvd" for side in SIDES]
-        on_root(comm, lambda: folder.mkdir(parents=True, exist_ok=True))
-        on_root(comm, self._move_aside if resumed_at is None else lambda: self._rewind(resumed_at))
-        self._fluid, self._porous = (fd.VTKFile(i, comm=comm, mode="a") for i in self._indexes)
+        self._comm, self._indexes = comm, [folder / f"{side}.pvd" for side in SIDES]
+        self._files: dict[Path, Any] = {}
+        with writing(f"the ParaView files in {folder}"):
+            on_root(comm, lambda: folder.mkdir(parents=True, exist_ok=True))
+            if resumed_at is None:
+                on_root(comm, self._move_aside)
+            self._latest = {
+                index: on_root(comm, partial(_rewind, index, resumed_at or 0.0))
+                for index in self._indexes
+            }
 
     def write(self, result: Result) -> None:
-        self._fluid.write(result.velocity, result.pressure, time=result.time)
-        self._porous.write(result.head, result.darcy_velocity, time=result.time)
+        """Add the frame of `result` to each file that lacks it."""
+        sides = ("velocity", "pressure"), ("head", "darcy_velocity")
+        for index, names in zip(self._indexes, sides, strict=True):
+            if self._latest[index] < result.time:
+                with writing(f"the frame at t = {result.time:.9g} of {index}"):
+                    self._add(index, [getattr(result, name) for name in names], result.time)
+
+    def _add(self, index: Path, functions: list[Any], time: float) -> None:
+        try:
+            if index not in self._files:
+                on_root(self._comm, partial(_create, index))
+                self._files[index] = fd.VTKFile(index, comm=self._comm, mode="a")
+            on_all(self._comm, lambda: self._files[index].write(*functions, time=time))
+        except OSError:
+            self._files.pop(index, None)  # it has counted the frame
+            on_root(self._comm, partial(_rewind, index, self._latest[index]))
+            raise
+        self._latest[index] = time
 
     def _move_aside(self) -> None:
         old = [path for i in self._indexes for path in (i, i.with_suffix("")) if path.exists()]
@@ -38,14 +66,23 @@ class ParaviewWriter:
             for path in old:
                 shutil.move(path, place)
 
-    def _rewind(self, time: float) -> None:
-        """Forget what was written after the checkpoint, since it is about to be written again."""
-        for index in filter(Path.exists, self._indexes):
-            lines = index.read_text().splitlines(keepends=True)
-            draft = index.with_suffix(".partial")
-            draft.write_text("".join(line for line in lines if not _is_after(line, time)))
-            draft.replace(index)
+
+def _create(index: Path) -> None:
+    """On rank 0 alone, since an error inside Firedrake's constructor leaves the others waiting."""
+    index.with_suffix("").mkdir(exist_ok=True)
+    if not index.exists():
+        fd.VTKFile(index, comm=fd.COMM_SELF)
 
 
-def _is_after(line: str, time: float) -> bool:
-    return "<DataSet" in line and float(ElementTree.fromstring(line).attrib["timestep"]) > time
+def _rewind(index: Path, time: float) -> float:
+    """Keep the whole entries up to `time`, and return the last one's. It needs no free space."""
+    text = index.read_bytes() if index.exists() else b""
+    if _BEGIN not in text:
+        index.unlink(missing_ok=True)
+        return -math.inf
+    kept = [frame for frame in _FRAME.finditer(text) if float(frame[1]) <= time]
+    with index.open("r+b") as file:
+        file.seek(kept[-1].end() if kept else text.index(_BEGIN) + len(_BEGIN))
+        file.write(_END)
+        file.truncate()
+    return float(kept[-1][1]) if kept else -math.inf

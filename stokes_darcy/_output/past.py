@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from .._discrete.forcing import NotFinite
+from .._model.conditions import Discharge, Slip
 from ..timestepping.records import Array, just_before
 from .matching import node_positions
 from .observer import Observer
 
 Digest = list[list[float]]
 _EVEN_SAMPLES, _MOST_STEPS, _MOST_KEPT = 100, 300, 2000
+_VELOCITIES = 3  # the row of a digest of data that has the prescribed ones
 
 
 class Past:
@@ -70,6 +72,9 @@ class Past:
             return []
         theirs = self._saved_initial = saved["initial"]
         self._samples = saved["data"]
+        if saved.get("is_old") and self._system.model.boundaries_of(Slip, Discharge, side="fluid"):
+            for _, digest in self._samples:  # their values at shared nodes followed another rule
+                digest[_VELOCITIES] = [math.nan, math.nan]
         # A script that only continues a run need not give its `start` again.
         if ours and theirs and (ours["from_result"] or not theirs["from_result"]):
             from_solver = ours["from_result"] or theirs["from_result"]
@@ -80,7 +85,7 @@ class Past:
             differences.append("conductivity, storativity, a resistance or terms")
         if saved["jumps"] != [jump for jump in self._system.model.jumps if jump < time]:
             differences.append(f"its jumps before t = {time:.9g}")
-        sizes = np.max([digest for _, digest in self._samples] or [[[0, 0]]], axis=0)[:, 1]
+        sizes = np.fmax.reduce([digest for _, digest in self._samples] or [[[0, 0]]])[:, 1]
         for at, digest in self._samples:
             if not _agree(self._data(at), digest, 1e-9, sizes):
                 return [*differences, f"its data at t = {at:.9g}, before the saved time"]
@@ -110,7 +115,7 @@ class Past:
     @cached_property
     def _matrices(self) -> Digest:
         matrices, digests = self._system.matrices, []
-        for matrix in filter(None, (matrices.mass, matrices.stiffness, matrices.terms)):
+        for matrix in filter(None, (matrices.mass, matrices.plain_stiffness, matrices.terms)):
             for field in matrices.fields:
                 probe = np.zeros(matrices.size)
                 probe[field] = self._weights[field]
@@ -139,4 +144,4 @@ def _agree(ours: Digest, theirs: Digest, share: float, sizes: Any = 0.0) -> bool
     if len(ours) != len(theirs):
         return False
     sizes = np.maximum(sizes, np.maximum(ours, theirs)[:, 1])
-    return bool((np.abs(np.subtract(ours, theirs)) <= share * sizes[:, None]).all())
+    return not (np.abs(np.subtract(ours, theirs)) > share * sizes[:, None]).any()  # NaN agrees

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data.series import dated
 from .._mesh.drawing import exaggeration_for, stretch
 from .._model.problem import model_of
 from .._support import checks
@@ -105,8 +106,7 @@ class Section:
             raise ValueError(
                 f"the section y = {self._y} misses the mesh, which spans {domain.bounds[1]}"
             )
-        title = "steady" if is_steady(result) else f"t = {result.time:.6g}"
-        return Frame(title, shown, velocity[[0, -1]], ~np.isnan(values["pressure"]))
+        return Frame(_title(result), shown, velocity[[0, -1]], ~np.isnan(values["pressure"]))
 
     def new_axes(self) -> Any:
         import matplotlib.pyplot as plt
@@ -146,6 +146,13 @@ class Section:
             bar.minorticks_off()
             if not log:
                 bar.formatter.set_useOffset(False)
+
+
+def _title(result: Result) -> str:
+    if not (records := dated(model_of(result.problem).readings)):
+        return "steady" if is_steady(result) else f"t = {result.time:.6g}"
+    date = records[0].dates(round(result.time)).strftime("%Y-%m-%d %H:%M:%S %Z").strip()
+    return f"steady, for {date}" if is_steady(result) else date
 
 
 def colour_levels(shown: Any, log: bool, limits: tuple[float, float] | None) -> Any:

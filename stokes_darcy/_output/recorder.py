@@ -1,49 +1,52 @@
-"""What a run writes down at each time that it reports: water, probes and ParaView files."""
+"""What a run writes down at each time that it reports: its steps, its water and its probes."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 from .._discrete.exchange import Exchange
+from .._support.table import INDEX
 from ..timestepping.records import Level
 from .observer import Observer, Probes
-from .paraview import ParaviewWriter
-from .result import Result, Rows
+from .result import Result
+from .tables import Columns, Tables, history_columns
 
 
 class Recorder:
+    """`attempts` is the list to which the time loop adds. The `saved` tables hold those so far."""
+
     def __init__(
-        self, observer: Observer, history: Rows, reports: Rows, stored_at_start: float
+        self,
+        observer: Observer,
+        attempts: list[dict[str, Any]],
+        saved: Mapping[str, Columns],
+        stored_at_start: float,
     ) -> None:
-        self.observer, self.history, self.reports = observer, history, reports
+        self.observer, self.tables = observer, Tables(observer.system, saved)
         self.stored_at_start = stored_at_start
+        self._attempts, self._seen = attempts, len(attempts) if saved else 0
         self._exchange = Exchange(observer.system.matrices)
         self._probes: Probes | None = None
-        self._writer: ParaviewWriter | None = None
 
     def add_probes(self, probes: Mapping[str, Sequence[float]], level: Level) -> None:
         self._probes = Probes(self.observer, probes, level.values)
 
-    def open_paraview(self, folder: Path, resumed_at: float | None) -> None:
-        self._writer = ParaviewWriter(folder, self.observer.problem.domain.comm, resumed_at)
-
     def result(self, level: Level) -> Result:
-        return Result(self.observer, level, self.history, self.reports)
+        if new := self._attempts[self._seen :]:
+            self.tables.history.extend(history_columns(new))
+            self._seen += len(new)
+        return Result(self.observer, level, self.tables)
 
     def record(self, level: Level) -> Result:
         system, values = self.observer.system, level.values
-        report: dict[str, Any] = {
-            "t": level.time,
-            "rates": values[system.rates].tolist(),
-            "volumes": values[system.volumes].tolist(),
+        water = {
+            INDEX: level.time,
+            "rates": values[system.rates],
+            "volumes": values[system.volumes],
             "storage": system.accounts.stored(values[system.flow]) - self.stored_at_start,
             "exchange": self._exchange(values[system.flow]),
         }
+        self.tables.water.extend({key: [value] for key, value in water.items()})
         if self._probes:
-            report["probes"] = self._probes(values)
-        self.reports.append(report)
+            probed = {INDEX: level.time} | self._probes(values)
+            self.tables.probes.extend({key: [value] for key, value in probed.items()})
         return self.result(level)
-
-    def write(self, result: Result) -> None:
-        if self._writer:
-            self._writer.write(result)

@@ -4,11 +4,12 @@ import time as wall
 from dataclasses import fields
 from pathlib import Path
 
-from .._support.parallel import anywhere, on_root
+from .._support.parallel import anywhere
+from .._support.table import INDEX
 from ..timestepping.loop import Loop
 from ..timestepping.progress import Progress
 from ..timestepping.protocols import name_of
-from .checkpoint import Record, check_writable, read_levels, write_checkpoint
+from .checkpoint import Record, read_levels, write_checkpoint
 from .fingerprint import Fingerprint
 from .observer import Observer
 from .past import Past
@@ -32,15 +33,14 @@ class Checkpoints:
         """To `path`, or else to the run's own file if it has one."""
         if (target := path or self._path) is None:
             return
-        on_root(self._comm, lambda: check_writable(target))
         progress = loop.progress
-        steps = [row["t"] for row in progress.history if row["accepted"]]
+        steps = recorder.tables.water[INDEX].tolist()
         record = {
             "problem": self._fingerprint.at(progress.reported),
             "past": self.past.record(progress.reported, loop.t_end, steps),
             "ahead": self.past.ahead(progress.reported, loop.time),
             "progress": {f.name: getattr(progress, f.name) for f in fields(progress)[1:]},
-            "reports": recorder.reports,
+            "tables": recorder.tables.saved(),
             "stored_at_start": recorder.stored_at_start,
             "controller": name_of(loop.controller),
             "keeps_theta": self._keeps_theta and name_of(loop.scheme) == "ThetaScheme",

@@ -29,6 +29,17 @@ def on_root(comm: Any, work: Callable[[], T], share: bool = True) -> T:
     return value
 
 
+def on_all(comm: Any, work: Callable[[], Any]) -> None:
+    """Do `work` on every rank. If a file fails it on any, every rank raises."""
+    failure = None
+    try:
+        work()
+    except OSError as error:
+        failure = error
+    for found in filter(None, comm.allgather(failure)):
+        raise failure or found
+
+
 def anywhere(comm: Any, flags: Any) -> bool:
     """Whether any of `flags` is true on any rank."""
     return bool(total(comm, bool(np.any(flags))))

@@ -7,48 +7,60 @@ from typing import Any
 from mpi4py import MPI
 
 
-class HeldSignals:
+class _HeldSignals:
     """A context in which a first signal is only noted. A second Ctrl-C raises at once.
 
-    It takes over whatever handlers it finds, unless they ignore the signal, and puts them back.
-    It may be entered again from within.
+    The first run to enter takes over the handlers that it finds, unless they ignore the signal.
+    The last to leave puts them back. Only the main thread receives signals.
     """
 
     def __init__(self) -> None:
-        self.noted, self._depth = 0, 0
+        self._noted, self._depth = 0, 0
         self._handlers: dict[int, Any] = {}
 
-    def __enter__(self) -> "HeldSignals":
+    def __enter__(self) -> None:
+        if not _is_main_thread():
+            return
         self._depth += 1
-        if self._depth == 1 and threading.current_thread() is threading.main_thread():
+        if self._depth == 1:
             for number in (signal.SIGINT, signal.SIGTERM):
                 if signal.getsignal(number) not in (signal.SIG_IGN, None):
                     self._handlers[number] = signal.signal(number, self._note)
-        return self
 
     def __exit__(self, *_: Any) -> None:
+        if not _is_main_thread():
+            return
         self._depth -= 1
         if self._depth == 0:
             for number, handler in self._handlers.items():
                 if signal.getsignal(number) == self._note:  # or the user has set another since
                     signal.signal(number, handler)
             self._handlers = {}
-            if number := self.noted:  # too late for the run to act on, but not to be lost
-                self.noted = 0
+            if number := self._noted:  # too late for a run to act on, but not to be lost
+                self._noted = 0
                 signal.raise_signal(number)
 
     def anywhere(self, comm: Any) -> int:
         """The signal that any rank has received, or 0."""
-        return int(comm.allreduce(self.noted, op=MPI.MAX))
+        noted = self._noted if _is_main_thread() else 0
+        return noted if comm.size == 1 else int(comm.allreduce(noted, op=MPI.MAX))
 
     def answered(self, number: int) -> None:
         """Forget the signal, and call the handler that the user had set for it."""
-        self.noted, handler = 0, self._handlers.get(number)
+        self._noted, handler = 0, self._handlers.get(number)
         if callable(handler) and handler is not signal.default_int_handler:
             handler(number, None)
 
     def _note(self, number: int, _: Any) -> None:
-        if self.noted == number == signal.SIGINT:
-            self.noted = 0
+        if self._noted == number == signal.SIGINT:
+            self._noted = 0
             raise KeyboardInterrupt
-        self.noted = int(number)
+        self._noted = int(number)
+
+
+def _is_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+held_signals = _HeldSignals()
+"""One for the process, since its handlers are."""
