@@ -15,7 +15,6 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from .._support import checks
 from ..timestepping.records import Array
 from .dates import dates_of, in_zone, is_date, read_times, seconds_of
-from .outline import Outline
 from .record import read_record
 
 Time = float | str | date | timedelta | np.datetime64 | np.timedelta64
@@ -87,15 +86,14 @@ class Series(checks.Sealed, _Arithmetic):
     start
         The time or date that is t = 0. By default, the earliest entry.
     smooth
-        Whether `Adaptive` may follow a smooth curve in place of the slight noise, and of the kink
-        at each sample, of a record with 100 samples or more. False makes it land on each sample.
+        Has no effect: a record is never smoothed.
 
     Attributes
     ----------
     times, values
         The record in order, in seconds from `start`.
     noise
-        The standard deviation of the slight noise that was found, or zero.
+        Always zero, since nothing in a record is taken for noise.
     """
 
     def __init__(
@@ -112,9 +110,7 @@ class Series(checks.Sealed, _Arithmetic):
         record = read_record(times, values, start, kind == "linear")
         self.times, self.values, self.start, self._is_local = record
         self.times.flags.writeable = self.values.flags.writeable = False
-        self.kind = kind
-        self._outline = Outline(self.times, self.values, kind == "previous", smooth)
-        self.noise = self._outline.noise
+        self.kind, self.noise = kind, 0.0
         self._seal()
 
     def __call__(self, t: Any) -> Any:
@@ -184,10 +180,6 @@ def distinct_starts(records: list[Series]) -> list[str]:
     return list({series.start.to_datetime64(): str(series.start) for series in records}.values())
 
 
-def _outline_of(series: Series) -> Outline:
-    return series._outline
-
-
 class Reading(Clock):
     """A Series at the time ``rate * t + shift``. Its own times are those of the run."""
 
@@ -222,23 +214,30 @@ class Reading(Clock):
         reading.series, reading.clock, reading.rate, reading.shift = series, symbols[0], rate, shift
         reading.times = series.times if (rate, shift) == (1, 0) else (series.times - shift) / rate
         reading.extent = float(np.ptp(series.values))
-        reading.move_to(0.0, smooth=False)
+        reading.move_to(0.0)
         return reading
 
     @property
     def corners(self) -> Array:
-        return (_outline_of(self.series).corners - self.shift) / self.rate
+        """The times at which it jumps, or else those at which it bends."""
+        values = self.series.values
+        if self.series.kind == "previous":
+            return self.times[1:][np.diff(values) != 0]
+        gaps = np.diff(self.times)
+        bends = np.diff(np.diff(values) / gaps) * np.minimum(gaps[1:], gaps[:-1])
+        return self.times[1:-1][np.abs(bends) > 1e-13 * np.abs(values).max()]
 
-    def move_to(self, time: float, smooth: bool) -> None:
-        times, values = self.times, self.series.values
-        value = None
-        if smooth:
-            value = _outline_of(self.series).smoothed(self.rate * time + self.shift)
-        if value is None:
-            row = max(int(np.searchsorted(times, time, side="right")) - 1, 0)
-            pair = slice(row, row + (2 if self.series.kind == "linear" else 1))
-            value = float(np.interp(time, times[pair], values[pair]))
-        self.assign(value)
+    def at(self, times: Any) -> Any:
+        known, values = self.times, self.series.values
+        row = np.maximum(np.searchsorted(known, times, side="right") - 1, 0)
+        if self.series.kind == "previous":
+            return values[row]
+        row = np.minimum(row, len(known) - 2)
+        share = np.clip((times - known[row]) / (known[row + 1] - known[row]), 0, 1)
+        return values[row] + share * (values[row + 1] - values[row])
+
+    def move_to(self, time: float) -> None:
+        self.assign(float(self.at(time)))
 
     def peak(self, begin: float, end: float) -> tuple[float, float] | None:
         """When the record is farthest from its value at `begin`, and how long it stays that far."""
@@ -250,7 +249,3 @@ class Reading(Clock):
         near = np.flatnonzero(away[:-1] < away[row] / 2)
         since, until = near[near < row].max(initial=-1) + 1, near[near > row].min(initial=len(away))
         return float(self.times[first + row]), float(lengths[since:until].sum())
-
-    def horizon(self, time: float) -> float:
-        reach = _outline_of(self.series).horizon(self.rate * time + self.shift)
-        return (reach - self.shift) / self.rate

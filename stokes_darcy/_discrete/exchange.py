@@ -30,6 +30,11 @@ class Exchange:
         whole = vstack(comm.allgather(local_rows(mass)[nodes])).tocsc()[:, numbers]
         self._factors, self._weights = splu(whole), whole.sum(axis=0)
 
-    def __call__(self, state: Array) -> list[float]:
-        flux = self._factors.solve(np.concatenate(self._comm.allgather(self._received @ state)))
-        return [abs(float(self._weights @ np.maximum(sign * flux, 0))) for sign in (1, -1)]
+    def flux(self, state: Array) -> Array:
+        """Into the porous medium, at each node of Γ."""
+        received = np.concatenate(self._comm.allgather(self._received @ state))
+        return np.asarray(self._factors.solve(received))
+
+    def gross(self, fluxes: Array) -> Array:
+        """The two flows, for each row of `fluxes`."""
+        return np.abs(np.column_stack([np.maximum(s * fluxes, 0) @ self._weights for s in (1, -1)]))

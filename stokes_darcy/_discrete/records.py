@@ -47,6 +47,13 @@ def landings(model: Model, t_end: float, adaptive: bool) -> Array:
     return np.unique(np.concatenate(found))
 
 
+def samples(model: Model, t_end: float) -> Array:
+    """The times of all samples within a run."""
+    times = [r.times for name, r in model.readings if not name.startswith("initial_")]
+    found = np.concatenate([np.empty(0), *times])
+    return found[(found > 0) & (found < t_end)]
+
+
 def skipped_event(model: Model, begin: float, end: float) -> str | None:
     """A warning, if a record does something large between these times that its ends do not show."""
     for name, reading in model.readings:

@@ -12,7 +12,7 @@ from .._model.data import is_zero
 from .._support.errors import warn
 from .._support.internals import kept_assembly
 from .._support.parallel import anywhere, total
-from ..timestepping.records import Array, Level
+from ..timestepping.records import Array
 from .convection import Convection
 from .junction import heads_on_interface
 from .matrices import Matrices
@@ -33,7 +33,6 @@ class Regime:
         self._matrices, self._model, self._velocity = matrices, matrices.model, matrices.fields[0]
         self._begin, self._t_end, self._sampled = begin, t_end, begin
         self._totals, self._highest = np.zeros(4), 0.0
-        self._last: Level | None = None
         # An exact solution is one of Stokes' equations by construction.
         self._is_silent = self._model.exact is not None and not self._model.inertia
         self._checks = [] if self._is_silent else [self._turbulence]
@@ -44,21 +43,25 @@ class Regime:
         speed = self._largest(self._speeds(state))
         return speed and speed * width_of(self._model.domain) / float(self._model.viscosity)
 
-    def watch(self, level: Level, convection: Convection | None) -> None:
+    @property
+    def next_sample(self) -> float:
+        """The time from which `watch` looks at the terms again."""
+        due = min(self._sampled + (self._t_end - self._begin) / _SAMPLES, self._t_end)
+        return np.inf if self._is_silent else due
+
+    def watch(self, level: Any, last: Any, convection: Convection | None) -> None:
+        """Look at `level`, which follows `last`."""
         for check in list(self._checks):
             if message := check(level.values):
                 self._checks.remove(check)
                 warn(message)
         if self._is_silent:
             return
-        last, self._last, steady = self._last, level, self._t_end == np.inf
         if convection:
             message = self._beyond_the_model(level.values, convection.has_settled)
-        elif steady:
+        elif self._t_end == np.inf:
             message = self._neglected(level.values, 0 * level.values, 1.0)
-        elif last and (
-            level.time >= min(self._sampled + (self._t_end - self._begin) / _SAMPLES, self._t_end)
-        ):
+        elif level.time >= self.next_sample:
             weight, self._sampled = level.time - self._sampled, level.time
             rate = (level.values - last.values) / (level.time - last.time)
             message = self._neglected(level.values, rate, weight)

@@ -37,8 +37,7 @@ class FlowSystem(System):
     as the flow, which is what closes the budget. Heads are measured from `datum`, and pressures
     from g times it; by default it is found from the data at `time`.
 
-    Data are the load vector, the boundary values and the prescribed rates. With `smooth`, they
-    follow the smooth outline of each Series.
+    Data are the load vector, the boundary values and the prescribed rates.
     """
 
     def __init__(
@@ -51,10 +50,9 @@ class FlowSystem(System):
         steady: bool = False,
         partitioned: bool = False,
         holds_steps: bool = True,
-        smooth: bool = False,
     ) -> None:
         self.model, self._options, self._holds_steps = model, options, holds_steps
-        self._partitioned, self._smooth = partitioned, smooth
+        self._partitioned = partitioned
         self._solver: LinearSolver | None = None
         self.inputs = model.inputs.read()
         """The values of the user's Constants and Functions that are in force."""
@@ -63,6 +61,7 @@ class FlowSystem(System):
         self.matrices = matrices = matrices_of(model, self.inputs)
         storage = matrices.stores_water and not steady
         self.fields, self.pressure = matrices.fields, matrices.fields[1]
+        self.only_rings = not model.inertia and model.terms is None
         self.is_floating = singular.is_floating(matrices, storage, steady)
         singular.check_outlets(model, storage)
         if partitioned and not storage and not model.boundaries_of(*LEVELS):
@@ -96,16 +95,12 @@ class FlowSystem(System):
         self._storage_on_interface = stored / (self._gravity * self._interface_size)
         self._rounding_drives_flow = rounding_drives_flow(model)
 
-    def set_time(self, time: float, inputs: Snapshot | None = None, smooth: bool = False) -> None:
+    def set_time(self, time: float, inputs: Snapshot | None = None) -> None:
         """Ready the model's forms, which other runs and results share, to be evaluated."""
         self.model.inputs.load(self.inputs if inputs is None else inputs)
         self.model.clock.assign(time)
         for _, reading in self.model.readings:
-            reading.move_to(time, smooth)
-
-    def horizon(self, time: float) -> float:
-        readings = self.model.readings if self._smooth else ()
-        return min((reading.horizon(time) for _, reading in readings), default=math.inf)
+            reading.move_to(time)
 
     def peaks(self, begin: float, end: float) -> list[tuple[float, float]]:
         found = (reading.peak(begin, end) for _, reading in self.model.readings)
@@ -143,8 +138,8 @@ class FlowSystem(System):
         return state
 
     @PETSc.Log.EventDecorator("StokesDarcyData")
-    def data(self, time: float, as_recorded: bool = False) -> Array:
-        self.set_time(time, smooth=self._smooth and not as_recorded)
+    def data(self, time: float) -> Array:
+        self.set_time(time)
         (loads, boundary_values), injections = self.forcing(), self.forcing.injections()
         rates = self.accounts.given(loads, injections)
         data = np.concatenate([-self._terms_at_datum, boundary_values, rates])
@@ -160,6 +155,13 @@ class FlowSystem(System):
         boundary = data[self.boundary]
         parts = data[velocity], data[head], boundary[in_fluid], boundary[~in_fluid]
         return np.sqrt(total(self.matrices.comm, np.array([part @ part for part in parts])))
+
+    def data_weights(self, by_part: Array) -> Array:
+        """For each entry of the data, the weight of its part in `data_norms`, or zero."""
+        weights = np.zeros(self.boundary.stop + self.accounts.size)
+        weights[self.fields[0]], weights[self.fields[2]] = by_part[:2]
+        weights[self.boundary] = np.where(self.forcing.fixed < self.fields[0].stop, *by_part[2:])
+        return weights
 
     def with_boundary_values(self, data: Array, values: Array) -> Array:
         data = data.copy()
@@ -240,6 +242,10 @@ class FlowSystem(System):
 
     def energy(self, values: Array) -> float:
         return self.matrices.dot(values[self.flow], self.matrices.mass @ values[self.flow]) / 2
+
+    def ringing(self, first: Array, second: Array) -> float:
+        """The exchange across Γ, by which a column of water swings on the storage of its bed."""
+        return self.matrices.dot(first[self.flow], self.matrices.crossing @ second[self.flow])
 
     def release(self) -> None:
         """Free the factorisation, which a result does not need."""

@@ -105,7 +105,7 @@ class Past:
     def _data(self, time: float) -> Digest:
         system = self._system
         try:
-            data = system.data(just_before(time), as_recorded=True)
+            data = system.data(just_before(time))
         except NotFinite:
             return [[0.0, 0.0]] * 6
         prescribed = np.zeros(system.matrices.size)

@@ -1,11 +1,16 @@
 """What a run writes down at each time that it reports: its steps, its water and its probes."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
+import numpy as np
+
 from .._discrete.exchange import Exchange
+from .._reduced.loop import Block, ReducedLevel
 from .._support.table import INDEX
-from ..timestepping.records import Level
+from ..timestepping.progress import HISTORY_COLUMNS
+from ..timestepping.records import Array, Level
 from .observer import Observer, Probes
 from .result import Result
 from .tables import Columns, Tables, history_columns
@@ -26,27 +31,55 @@ class Recorder:
         self._attempts, self._seen = attempts, len(attempts) if saved else 0
         self._exchange = Exchange(observer.system.matrices)
         self._probes: Probes | None = None
+        self.method = "steps"
+        """The way by which the next result is computed."""
 
     def add_probes(self, probes: Mapping[str, Sequence[float]], level: Level) -> None:
         self._probes = Probes(self.observer, probes, level.values)
 
-    def result(self, level: Level) -> Result:
+    def result(self, level: Any) -> Result:
         if new := self._attempts[self._seen :]:
             self.tables.history.extend(history_columns(new))
             self._seen += len(new)
-        return Result(self.observer, level, self.tables)
+        return Result(self.observer, level, self.tables, self.method)
 
     def record(self, level: Level) -> Result:
         system, values = self.observer.system, level.values
-        water = {
-            INDEX: level.time,
-            "rates": values[system.rates],
-            "volumes": values[system.volumes],
-            "storage": system.accounts.stored(values[system.flow]) - self.stored_at_start,
-            "exchange": self._exchange(values[system.flow]),
-        }
-        self.tables.water.extend({key: [value] for key, value in water.items()})
-        if self._probes:
-            probed = {INDEX: level.time} | self._probes(values)
-            self.tables.probes.extend({key: [value] for key, value in probed.items()})
+        rows = self._rows(
+            np.array([level.time]),
+            values[None, system.rates],
+            values[None, system.volumes],
+            lambda function, _: np.array([function(values[system.flow])]),
+        )
+        self._add(rows, slice(1))
         return self.result(level)
+
+    def record_block(self, block: Block, new: slice, level: ReducedLevel) -> Result:
+        """The `new` rows of a block of the reduced model, of which `level` is the last."""
+        if not new.start:
+            rates = block.coordinates[:, : self.observer.system.accounts.size]
+            values = partial(block.space.values, rows=block.coordinates)
+            history = {name: block.history[name] for name in HISTORY_COLUMNS}
+            self._ahead = [*self._rows(block.times, rates, block.volumes, values), (self.tables.history, history)]
+        self._add(self._ahead, new)
+        return self.result(level)
+
+    def _rows(self, times: Array, rates: Array, volumes: Array, values: Any) -> list[Any]:
+        """`values(function, fields)` gives a linear function of those fields at each time."""
+        water = {
+            INDEX: times,
+            "rates": rates,
+            "volumes": volumes,
+            "storage": values(self.observer.system.accounts.stored, [2]) - self.stored_at_start,
+            "exchange": self._exchange.gross(values(self._exchange.flux, [0])),
+        }
+        if not (probes := self._probes):
+            return [(self.tables.water, water)]
+        probed = values(probes.above_datum, [0, 1, 2]) + probes.offsets
+        columns = {INDEX: times} | dict(zip(probes.names, probed.T, strict=True))
+        return [(self.tables.water, water), (self.tables.probes, columns)]
+
+    @staticmethod
+    def _add(tables: list[Any], rows: slice) -> None:
+        for table, columns in tables:
+            table.extend({key: column[rows] for key, column in columns.items()})

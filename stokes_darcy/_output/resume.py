@@ -20,18 +20,18 @@ class Checkpoints:
     """The checkpoints of one run, which saves to `path`, if any, every `interval` seconds."""
 
     def __init__(self, observer: Observer, past: Past, path: Path | None, interval: float) -> None:
-        self.past, self._path, self._interval = past, path, interval
+        self.past, self.path, self._interval = past, path, interval
         self._observer, self._comm = observer, observer.problem.domain.comm
         self._fingerprint, self._saved_at = Fingerprint(observer.system), wall.monotonic()
         self._keeps_theta = False
 
     def is_due(self) -> bool:
         overdue = wall.monotonic() - self._saved_at >= self._interval
-        return self._path is not None and anywhere(self._comm, overdue)
+        return self.path is not None and anywhere(self._comm, overdue)
 
     def save(self, loop: Loop, recorder: Recorder, path: Path | None = None) -> None:
         """To `path`, or else to the run's own file if it has one."""
-        if (target := path or self._path) is None:
+        if (target := path or self.path) is None:
             return
         progress = loop.progress
         steps = recorder.tables.water[INDEX].tolist()

@@ -10,7 +10,7 @@ from .._support import checks
 from .._support.errors import InstabilityError, SolveError, warn
 from . import energy, ringing, scouting
 from .adaptive import Adaptive
-from .given import cut_at
+from .given import SLIVER, cut_at
 from .polynomials import interpolate, local_error, surprise
 from .progress import Progress, steps_at_this_pace
 from .protocols import Controller, Scheme, System, checked_trial
@@ -34,7 +34,6 @@ class _Plan:
     latest: float = math.inf  # end
     substep: float = 0.0  # with which `origin` is yet to be settled
     cut: bool = False  # whether the last attempt was refused only for passing an output time
-    on_floor: bool = False  # whether this attempt is as short as the safeguards allow
     damped: bool = False
     rejections: int = 0
     solves: int = 0  # not yet in the history
@@ -101,7 +100,7 @@ class Stepping:
             plan.substep, span = guards.plan_start(self._position(), output)
             plan.latest = self.time + span
             # A start damps by itself, so settling and its matrix can wait until one is rejected.
-            if memory.get("ringing") or not guards.controller.damping:
+            if memory.get("ringing") or not guards.passes_over:
                 self._settle(plan)
         return plan
 
@@ -109,9 +108,11 @@ class Stepping:
         if not (self._guards and plan.substep):
             return
         stop = min(self._position().stop, self.timetable.next_output(self.time))
-        plan.origin, stages, plan.damped = ringing.settle(
+        stop = min(stop, self.time + self._guards.max_step / 2)
+        plan.origin, stages, plan.damped, share = ringing.settle(
             self.system, plan.origin, plan.substep, stop, self._guards.share
         )
+        if TRACE: print("settle", self.time, plan.substep, len(stages), share)
         plan.substep, plan.solves = 0.0, plan.solves + len(stages)
         plan.iterations += sum(stage.iterations for stage in stages)
 
@@ -164,14 +165,14 @@ class Stepping:
         end = self.controller.next_time(self.progress.controller_memory, position)
         end = checks.number("the time that the controller chose", end)
         end = cut_at(position.stop, end, end - self.time)
-        floor = self._guards.floor(plan.origin.time, 1 + 3 * plan.restart) if self._guards else 0
-        plan.on_floor = plan.origin.time < floor and end < floor + (floor - plan.origin.time) / 10
-        end = min(max(end, floor), plan.latest, position.stop)
+        end = min(end, plan.latest, position.stop)
         if plan.origin.time > self.time:  # the step begins with the substeps that settled it
             least = plan.origin.time + (plan.origin.time - self.time) / 2**plan.rejections
             end = min(position.stop, plan.latest, max(end, least))
+        if self._guards and end > (1 + 2 * SLIVER) * self._guards.max_step + self.time:
+            end = self.time + self._guards.max_step
         if self._guards and (horizon := self.system.horizon(plan.origin.time)) < end:
-            end = max(horizon, min(floor, end))
+            end = horizon
         if self._guards and self.scheme.interpolates:
             outputs = self.timetable.outputs_between(plan.origin.time, end)
             end = self._guards.unseen_output(position, end, outputs) or end
@@ -225,7 +226,7 @@ class Stepping:
         if fresh and len(trial.levels) >= 4:
             # A start leaves its origin out. Did it pass over something on the way from there?
             miss = interpolate(trial.levels, plan.origin.time) - plan.origin.values
-            if guards and not guards.controller.damping:
+            if guards and not guards.passes_over:
                 errors = {k: np.maximum(e, system.norms(miss) / 5) for k, e in errors.items()}
                 passed_over = False
             elif guards:
@@ -256,9 +257,6 @@ class Stepping:
         verdict = self.controller.judge(self.progress.controller_memory, measured)
         if not isinstance(verdict, Verdict):
             raise TypeError(f"the controller's judge must return a Verdict, not {verdict!r}")
-        if guards and plan.on_floor and not verdict.accepted:
-            guards.controller.accept(self.progress.controller_memory, measured, 1.0)
-            return Verdict(True, verdict.estimate, min(order, 2)), True
         return verdict, damped
 
     def _balance_energy(self, trial: Trial, levels: Sequence[Level], fresh: bool) -> bool:
@@ -313,3 +311,6 @@ class Stepping:
 
     def _is_partitioned(self) -> bool:
         return getattr(self.scheme, "coupling", None) == "partitioned"
+
+import os
+TRACE = os.environ.get('TRACE')

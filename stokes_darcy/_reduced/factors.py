@@ -1,0 +1,177 @@
+"""The functions of time in a problem's data, and their values at many times at once."""
+
+from collections.abc import Callable, Iterable
+from itertools import product
+from typing import Any
+
+import numpy as np
+import ufl
+from scipy.special import erf
+from ufl import classes as c
+from ufl.corealg.traversal import unique_post_traversal
+
+from .._data.series import Clock, Reading
+from .._model.data import holds
+from .._model.model import Model
+from .._support.errors import NotReducible
+from ..timestepping.records import Array
+
+_MOST_FACTORS = 100  # products of sums multiply their number; beyond this, steps are cheaper
+_ONE = ufl.as_ufl(1)
+_LINEAR = (c.Sum, c.ListTensor, c.Indexed, c.ComponentTensor, c.IndexSum, c.Variable, c.Conj)
+_LINEAR += (c.Transposed, c.Trace, c.Sym, c.Skew, c.Grad, c.Div, c.Curl)
+_BILINEAR = (c.Product, c.Dot, c.Inner, c.Outer, c.Cross)
+_NUMPY: dict[type, Callable[..., Any]] = {
+    **{c.Sum: np.add, c.Product: np.multiply, c.Division: np.divide, c.Power: np.float_power},
+    **{c.Abs: np.abs, c.Sqrt: np.sqrt, c.Exp: np.exp, c.Ln: np.log, c.Erf: erf},
+    **{c.Sin: np.sin, c.Cos: np.cos, c.Tan: np.tan, c.Sinh: np.sinh, c.Cosh: np.cosh},
+    **{c.Tanh: np.tanh, c.Asin: np.arcsin, c.Acos: np.arccos, c.Atan: np.arctan},
+    **{c.Atan2: np.arctan2, c.MinValue: np.minimum, c.MaxValue: np.maximum},
+    **{c.LT: np.less, c.LE: np.less_equal, c.GT: np.greater, c.GE: np.greater_equal},
+    **{c.EQ: np.equal, c.NE: np.not_equal, c.NotCondition: np.logical_not},
+    **{c.AndCondition: np.logical_and, c.OrCondition: np.logical_or, c.Conditional: np.where},
+}
+
+
+def time_factors(model: Model) -> list[Any]:
+    """Functions of t alone, such that each datum is a sum of them and of 1, times shapes in x."""
+    data = [("force", model.force), ("source", model.source)]
+    data += [(b.name, datum) for b in model.boundaries for datum in (b.value, b.pressure)]
+    data += [(f"the rate of wells[{well.name!r}]", well.rate) for well in model.wells]
+    found: dict[Any, None] = {}
+    for name, datum in data:
+        if model.exact is not None:  # its data hold derivatives by t
+            datum = ufl.algorithms.expand_derivatives(datum)
+        if (factors := _Separation(datum).factors[datum]) is None:
+            raise NotReducible(f"{name} is not a sum of shapes in space times functions of time")
+        found |= dict.fromkeys(factors)
+    return [factor for factor in found if factor != _ONE]
+
+
+class _Separation:
+    """The `factors` of each part of an expression, or None for one that mixes x and t."""
+
+    def __init__(self, expression: Any) -> None:
+        self._has_time: dict[Any, bool] = {}
+        self._is_number: dict[Any, bool] = {}  # at each time, and one that `evaluate` can find
+        self.factors: dict[Any, list[Any] | None] = {}
+        for node in unique_post_traversal(expression):
+            operands = node.ufl_operands
+            self._has_time[node] = isinstance(node, Clock) or any(map(self._has_time.get, operands))
+            self._is_number[node] = self._is_a_number(node)
+            found = self._factors_of(node) if self._has_time[node] else [_ONE]
+            found = found and list(dict.fromkeys(found))
+            self.factors[node] = found if found and len(found) <= _MOST_FACTORS else None
+
+    def _is_a_number(self, node: Any) -> bool:
+        if isinstance(node, c.MultiIndex | c.Label):
+            return isinstance(node, c.Label)
+        if node.ufl_shape or node.ufl_free_indices:
+            return False
+        if isinstance(node, c.Indexed):
+            return not holds(node, (Clock, c.Coefficient, c.GeometricQuantity))
+        if not node.ufl_operands:
+            return not isinstance(node, c.Coefficient | c.GeometricQuantity)
+        known = type(node) in _NUMPY or isinstance(node, c.Variable)
+        return known and all(map(self._is_number.get, node.ufl_operands))
+
+    def _factors_of(self, node: Any) -> list[Any] | None:
+        operands = node.ufl_operands
+        parts = [self.factors[o] for o in operands if not isinstance(o, c.MultiIndex | c.Label)]
+        timed = [self._has_time[operand] for operand in operands]
+        # Constants are left to the shapes where they can be, since a user may assign them.
+        scales = isinstance(node, c.Sum | c.Product) and not all(timed)
+        scales |= isinstance(node, c.Division) and not timed[1]
+        if self._is_number[node] and not scales:
+            return [node]
+        if isinstance(node, _LINEAR) or (isinstance(node, c.Conditional) and not timed[0]):
+            return _union(parts)
+        if isinstance(node, _BILINEAR):
+            return _products(parts)
+        if isinstance(node, c.Division) and not timed[1]:
+            return parts[0]
+        if isinstance(node, c.Division) and self._is_number[operands[1]]:
+            return _products([parts[0], [1 / operands[1]]])
+        if isinstance(node, c.Conditional) and self._is_number[operands[0]]:
+            cases = [ufl.conditional(operands[0], *values) for values in [(1, 0), (0, 1)]]
+            return _union(_products([[a], b]) for a, b in zip(cases, parts[1:], strict=True))
+        if isinstance(node, c.Power) and operands[1] in map(ufl.as_ufl, (2, 3, 4)):
+            return _products([parts[0]] * int(operands[1]))
+        if isinstance(node, c.Sin | c.Cos) and (phase := self._phase(operands[0])) is not None:
+            return [ufl.sin(phase), ufl.cos(phase)]  # a travelling wave
+        return None
+
+    def _phase(self, node: Any) -> Any:
+        """b(t), if `node` is a(x) + b(t)."""
+        if not self._has_time[node]:
+            return 0
+        if self._is_number[node]:
+            return node
+        if not isinstance(node, c.Sum | c.Product | c.Division):
+            return None
+        first, second = node.ufl_operands
+        if isinstance(node, c.Sum):
+            phases = self._phase(first), self._phase(second)
+            return None if any(phase is None for phase in phases) else sum(phases)
+        if isinstance(node, c.Product) and self._has_time[second]:
+            first, second = second, first
+        if self._has_time[second] or not self._is_number[second]:
+            return None
+        if (phase := self._phase(first)) is None:
+            return None
+        return phase * second if isinstance(node, c.Product) else phase / second
+
+
+def _union(parts: Iterable[Any]) -> list[Any] | None:
+    parts = list(parts)
+    return None if None in parts else [factor for part in parts for factor in part]
+
+
+def _products(parts: list[Any]) -> list[Any] | None:
+    if None in parts or np.prod([len(part) for part in parts]) > _MOST_FACTORS**2:
+        return None
+    return [ufl.product(factors) for factors in product(*parts)]
+
+
+def evaluate(function: Any, times: Array) -> Array:
+    """A function of time, or a condition on it, at `times`."""
+    known: dict[Any, Any] = {}
+
+    def value(node: Any) -> Any:
+        if isinstance(node, Reading):
+            return node.at(times)
+        if isinstance(node, Clock):
+            return times
+        if isinstance(node, c.Variable):
+            return known[node.ufl_operands[0]]
+        if type(node) in _NUMPY:
+            return _NUMPY[type(node)](*(known[operand] for operand in node.ufl_operands))
+        is_scalar = not isinstance(node, c.MultiIndex | c.Label) and not node.ufl_shape
+        return float(node(())) if is_scalar and not node.ufl_free_indices else np.nan
+
+    with np.errstate(all="ignore"):  # the branch of a conditional that is not taken may be NaN
+        for node in unique_post_traversal(function):
+            known[node] = value(node)
+    return np.broadcast_to(known[function], times.shape)
+
+
+def switches(functions: Iterable[Any]) -> list[Any]:
+    """Conditions that change where the functions may jump, bend or peak.
+
+    A sum like t - 5 changes its sign at the centre of a pulse, however narrow that is.
+    """
+    found = []
+    for node in (node for function in functions for node in unique_post_traversal(function)):
+        if not holds(node, Clock):
+            continue
+        if isinstance(node, c.LT | c.LE | c.GT | c.GE):
+            found.append(node)
+        elif isinstance(node, c.MinValue | c.MaxValue):
+            found.append(ufl.gt(*node.ufl_operands))
+        elif isinstance(node, c.Abs):
+            found.append(ufl.gt(node.ufl_operands[0], 0))
+        elif isinstance(node, c.Sum) and not holds(node, Reading):
+            operators = (part for part in unique_post_traversal(node) if holds(part, Clock))
+            if all(isinstance(o, Clock | c.Sum | c.Product | c.Division) for o in operators):
+                found.append(ufl.gt(node, 0))
+    return list(dict.fromkeys(found))
