@@ -19,7 +19,7 @@ HIGH_OPTIONS = OPTIONS | dict(steps=sd.Adaptive(1e-4), output_times=[0.5, 0.501]
 
 
 def high_problem(domain):
-    """That of version 2, which was saved within a step, at the first output time."""
+    """That of versions 2 and 3, saved at the first output time: version 2 within a step."""
     surface = sd.Traction(pressure=lambda x, t: 312.4 + fd.sin(4 * t))
     boundaries = {"fluid_top": surface, "porous_bottom": sd.Head(312.4)}
     return sd.Problem(domain, initial_head=312.4, boundaries=boundaries)

@@ -60,7 +60,10 @@ class Recorder:
             rates = block.coordinates[:, : self.observer.system.accounts.size]
             values = partial(block.space.values, rows=block.coordinates)
             history = {name: block.history[name] for name in HISTORY_COLUMNS}
-            self._ahead = [*self._rows(block.times, rates, block.volumes, values), (self.tables.history, history)]
+            self._ahead = [
+                *self._rows(block.times, rates, block.volumes, values),
+                (self.tables.history, history),
+            ]
         self._add(self._ahead, new)
         return self.result(level)
 

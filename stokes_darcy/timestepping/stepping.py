@@ -57,7 +57,7 @@ class Stepping:
         if isinstance(controller, Adaptive):
             memories = progress.controller_memory, progress.memory
             self._guards = Safeguards(system, controller, *memories)
-        self._step, self._has_warned = math.nan, False
+        self._step, self._has_warned, self._has_told_of_settling = math.nan, False, False
 
     @property
     def time(self) -> float:
@@ -112,7 +112,13 @@ class Stepping:
         plan.origin, stages, plan.damped, share = ringing.settle(
             self.system, plan.origin, plan.substep, stop, self._guards.share
         )
-        if TRACE: print("settle", self.time, plan.substep, len(stages), share)
+        if share > 1 and not (self._guards.passes_over or self._has_told_of_settling):
+            self._has_told_of_settling = True
+            warn(
+                f"the flow did not settle after t = {self.time:.9g}: the substeps that remove its "
+                f"ringing ended at {share:.2g} times the tolerance. Use Adaptive(damping=False) to "
+                "follow it, or begin from a smoother state"
+            )
         plan.substep, plan.solves = 0.0, plan.solves + len(stages)
         plan.iterations += sum(stage.iterations for stage in stages)
 
@@ -311,6 +317,3 @@ class Stepping:
 
     def _is_partitioned(self) -> bool:
         return getattr(self.scheme, "coupling", None) == "partitioned"
-
-import os
-TRACE = os.environ.get('TRACE')

@@ -18,9 +18,7 @@ def turned(domain, angle):
     """The boxes, turned about the last axis but one, and the matrix that turns them."""
     turn, (c, s) = np.eye(domain.dim), (np.cos(angle), np.sin(angle))
     turn[np.ix_([0, -1], [0, -1])] = [[c, -s], [s, c]]
-    for mesh in (domain.mesh, domain.fluid_mesh, domain.porous_mesh):
-        mesh.coordinates.dat.data[:] = mesh.coordinates.dat.data_ro @ turn.T
-    return domain, turn
+    return domain.moved(lambda x: turn @ x), turn
 
 
 @pytest.mark.parametrize("preset", PRESETS)

@@ -107,11 +107,16 @@ def test_an_attribute_that_would_be_ignored_cannot_be_set(boxes):
             setattr(owner, name, 2)
 
 
-def test_moving_the_whole_mesh_alone_is_refused():
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_mesh_that_is_moved_in_place_is_refused(count):
     domain = sd.Domain.boxes(fluid=((0, 1), (1, 2)), porous=((0, 1), (0, 1)), n=3)
-    domain.mesh.coordinates.dat.data[:] *= 2
-    with pytest.raises(ValueError, match="coordinates have been changed"):
-        sd.Problem(domain)
+    problem = sd.Problem(domain, boundaries={"porous_bottom": sd.Head(0)})
+    assert np.ravel(domain.moved(lambda x: 10 * x).bounds) == pytest.approx([0, 10, 0, 20])
+    for mesh in (domain.mesh, domain.fluid_mesh, domain.porous_mesh)[:count]:
+        mesh.coordinates.dat.data[:] *= 10
+    for call in (lambda: sd.Problem(domain), lambda: sd.solve_steady(problem)):
+        with pytest.raises(ValueError, match="have been changed.*domain.moved"):
+            call()
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from restartable import OPTIONS
 import stokes_darcy as sd
 from stokes_darcy.experiments import examples
 
-VERSION_1, VERSION_2 = (ROOT / "tests" / "data" / f"version-{n}.h5" for n in (1, 2))
+VERSION_1, VERSION_2, VERSION_3 = (ROOT / "tests" / "data" / f"version-{n}.h5" for n in (1, 2, 3))
 
 
 @pytest.fixture(scope="module")
@@ -101,6 +101,18 @@ def test_version_2_opens_whole():
     *_, result = stepper
     assert distance(result, sd.solve(problem, 1.0, steps=sd.Adaptive(1e-7)), "velocity") < 1e-3
     assert result.budget["residual"].abs().max() < 1e-10
+
+
+def test_version_3_opens_whole():
+    problem = restartable.high_problem(sd.load_domain(VERSION_3))
+    stepper = sd.Stepper(problem, resume=VERSION_3, **restartable.HIGH_OPTIONS)
+    whole = sd.solve(problem, **restartable.HIGH_OPTIONS)
+    assert stepper.result.time == 0.5
+    *_, result = stepper
+    assert distance(result, whole, "velocity") < 1e-3
+    for name in ("probes", "volumes", "exchange"):
+        ours, theirs = (getattr(run, name).loc[[0.5, 1.0]] for run in (result, whole))
+        pd.testing.assert_frame_equal(ours, theirs, rtol=1e-6, atol=1e-4)
 
 
 def early_pulse(height):
@@ -242,7 +254,7 @@ def test_damaged_newer_foreign_and_missing_files_are_refused(problem, tmp_path):
     refused(ValueError, "cut short")
     shutil.copyfile(VERSION_1, path)
     with h5py.File(path, "r+") as file:
-        file["stokes_darcy"].attrs["format_version"] = 3
-    refused(ValueError, "version 3, newer.*Upgrade")
+        file["stokes_darcy"].attrs["format_version"] = 99
+    refused(ValueError, "version 99, newer.*Upgrade")
     h5py.File(path, "w").close()
     refused(ValueError, "not a checkpoint")

@@ -75,3 +75,11 @@ def test_a_long_section_states_its_exaggeration_and_a_run_is_animated(tmp_path):
     assert sd.plot(result, exaggeration=1).get_ylabel() == "y"
     sd.animate(sd.Stepper(modelled_river(), 7200.0, steps=900.0), tmp_path / "run.gif", frames=4)
     assert Image.open(tmp_path / "run.gif").n_frames == 4
+
+
+def test_the_tables_of_successive_results_share_their_rows(smooth):
+    """So reading one at each step does not cost the whole table each time."""
+    *_, before, last = sd.Stepper(smooth, 1.0, steps=1 / 22, probes={"well": (0.5, 0.5)})
+    earlier, later = (result.probes["well", "head"] for result in (before, last))
+    assert earlier.tolist() == later.tolist()[:-1]
+    assert np.shares_memory(earlier.to_numpy(), later.to_numpy())

@@ -80,3 +80,9 @@ for m, _ in enumerate(sd.Stepper(problem, 1.0, steps=1e-7, checkpoint="run.h5"))
         process.kill()
     assert status != 0 and (command != "python" or status == 143)
     assert sd.load_domain(tmp_path / "run.h5").dim == 2
+
+
+def test_two_runs_in_step_leave_the_handlers_as_they_were(boxes, handlers):
+    signal.signal(signal.SIGTERM, print)
+    pairs = zip(*(sd.Stepper(channel(boxes), 0.2, steps=0.1) for _ in range(2)), strict=True)
+    assert len(list(pairs)) == 2 and signal.getsignal(signal.SIGTERM) is print

@@ -63,9 +63,9 @@ def test_faults_are_named(boxes):
     ones = np.ones((7, 5))
     hole = np.where((X == 0.5)[:, None] & (Y == 0.25), np.nan, 1)
     for call, message in [
-        (lambda: sd.Grid((X, Y), hole), r"\(0.5, 0.25\).*\[3, 1\].*missing"),
-        (lambda: sd.Grid((X, Y), np.ma.masked_invalid(hole)), "missing"),
-        (lambda: sd.Grid((X, Y), -9999 * ones, log=True), "not positive"),
+        (lambda: sd.Problem(boxes, source=sd.Grid((X, Y), hole)), r"\(0.5, 0.25\).*missing"),
+        (lambda: sd.Grid((X, Y), np.ma.masked_invalid(hole))((0.5, 0.25)), "missing"),
+        (lambda: sd.Grid((X, Y), -ones, log=True), "not positive"),
         (lambda: sd.Grid((X, Y), ones.T), "transpose"),
         (lambda: sd.Grid((X, [0, 1, 1, 2, 3]), ones), "axis 1"),
         (lambda: sd.Problem(boxes, source=sd.Grid([[0, 1]] * 3, np.ones([2] * 3))), "3 axes"),
@@ -76,3 +76,50 @@ def test_faults_are_named(boxes):
     spot = np.outer(abs(fine - 0.31) < 0.04, abs(fine - 0.31) < 0.04)
     with pytest.warns(UserWarning, match="too coarse to see the Grid in source"):
         sd.Problem(examples.unit_boxes(4), source=sd.Grid((fine, fine), spot), boundaries=DRAINED)
+
+
+def raster(values, **attrs):
+    """As rioxarray gives it: one band, falling y, and nothing masked or scaled."""
+    coords = dict(band=[1], y=np.arange(len(values))[::-1] / 4, x=np.arange(len(values[0])) / 4)
+    return xr.DataArray(np.array(values)[None], coords, ("band", "y", "x"), attrs=attrs)
+
+
+def test_packed_values_are_unpacked_once():
+    packed = raster(np.full((5, 5), 1240, "int16"), scale_factor=0.01, add_offset=300.0)
+    dataset = packed.to_dataset(name="head")
+    for given in (packed, dataset, xr.decode_cf(dataset)):
+        assert sd.Grid(given)((0.3, 0.3)) == pytest.approx(312.4)
+    with pytest.raises(TypeError, match=r"Dataset has \['head', 'other'\]"):
+        sd.Grid(dataset.assign(other=packed))
+
+
+@pytest.mark.parametrize("kind", ["linear", "nearest"])
+@pytest.mark.parametrize("attribute", ["_FillValue", "missing_value", "nodata"])
+def test_a_missing_value_matters_only_where_it_is_used(boxes, attribute, kind):
+    values = np.full((9, 9), 0.25)
+    values[-1, 5:] = -9999  # from the first pixel beyond the mesh
+    K = sd.Grid(raster(values, **{attribute: -9999}), log=True, kind=kind)
+    problem = sd.Problem(boxes, conductivity=K, boundaries=DRAINED | {"fluid": sd.Slip()})
+    assert sd.solve_steady(problem).fluxes["exchange"].item() == pytest.approx(0.25)
+    values[-3, 2] = -9999
+    with pytest.raises(ValueError, match=r"conductivity is needed at \(0.5, 0.5\).*missing"):
+        sd.Problem(boxes, conductivity=sd.Grid(raster(values, **{attribute: -9999}), kind=kind))
+
+
+def test_axes_go_by_their_names():
+    profile = sd.Grid(xr.DataArray(1 + Y, {"z": Y}, ["z"]))
+    assert profile((0.9, 0.25)) == profile((0.9, 0.9, 0.25)) == 1.25
+    turned = xr.DataArray(np.outer(Y, 1 + 0 * X), {"northing": Y, "easting": X})
+    assert sd.Grid(turned)((0.9, 0.25)) == pytest.approx(0.25)
+    with pytest.raises(ValueError, match="counts downwards"):
+        sd.Grid(xr.DataArray(Y, {"depth": ("depth", Y, {"positive": "down"})}))
+
+
+@pytest.mark.parametrize("along", [False, True])
+def test_pixels_of_sand_and_clay_have_their_arithmetic_and_harmonic_means(boxes, along):
+    K, centres = np.array([1e-5, 1e-9, 1e-5, 1e-7]), (np.arange(4) + 0.5) / 4
+    values = np.tile(K, (4, 1))
+    grid = sd.Grid((centres, centres), values.T if along else values, kind="nearest")
+    problem = sd.Problem(boxes, conductivity=grid, boundaries=DRAINED | {"fluid": sd.Slip()})
+    flow = sd.solve_steady(problem).fluxes["exchange"].item()
+    assert flow == pytest.approx(K.mean() if along else 1 / np.mean(1 / K), rel=1e-3)
