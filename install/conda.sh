@@ -49,6 +49,10 @@ add_startup() {
     site=$("$python" -c 'import site; print(site.getsitepackages()[0])')
     cp "$here/startup.py" "$site/_stokes_darcy_startup.py"
     echo "import _stokes_darcy_startup" >"$site/stokes_darcy_startup.pth"
+    # With PyOP2's own flags. GCC passes over a precompiled header that does not fit its machine.
+    printf '#include <%s.h>\n' complex math petsc >"$prefix/include/firedrake_kernels.h"
+    "$prefix/bin/gcc" -fPIC -std=gnu11 -march=native -O2 -ffast-math -pthread -I"$prefix/include" \
+        -x c-header "$prefix/include/firedrake_kernels.h"
 }
 
 # Builds what conda-forge lacks into the environment at $prefix.

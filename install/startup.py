@@ -24,3 +24,10 @@ os.environ.pop("PETSC_ARCH", None)
 
 # Firedrake runs in parallel through MPI, and threads would compete with its ranks.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+# Reading petsc.h is half of the compiler's work on a kernel, so the set-up has precompiled it.
+if os.path.exists(_header := os.path.join(_prefix, "include", "firedrake_kernels.h")):
+    os.environ.setdefault("PYOP2_CFLAGS", f"-include {_header}")
+
+# Firedrake keeps its finished kernels, so Loopy's cache of their stages only costs time.
+os.environ.setdefault("LOOPY_NO_CACHE", "1")

@@ -1,5 +1,6 @@
 """The functions of time in a problem's data, and their values at many times at once."""
 
+import math
 from collections.abc import Callable, Iterable
 from itertools import product
 from typing import Any
@@ -130,7 +131,7 @@ def _union(parts: Iterable[Any]) -> list[Any] | None:
 def _products(parts: list[Any]) -> list[Any] | None:
     if None in parts or np.prod([len(part) for part in parts]) > _MOST_FACTORS**2:
         return None
-    return [ufl.product(factors) for factors in product(*parts)]
+    return [math.prod(factors) for factors in product(*parts)]
 
 
 def evaluate(function: Any, times: Array) -> Array:

@@ -9,7 +9,7 @@ import pytest
 
 import stokes_darcy as sd
 
-G, LEVEL, RISE, K = 9.81, 312.4, 0.3, 1e-5
+G, LEVEL, RISE, K = 9.81, 312.4, 0.3, 1e-7
 FLOW = K * RISE  # per metre of width: about what the lake below loses to its bed
 FLUID = ["wall", "Velocity", "Traction", "Pressure", "Slip", "Discharge"]
 POROUS = ["wall", "Head", "Flux", "Leakage", "Discharge"]
@@ -89,7 +89,7 @@ def test_a_head_at_the_interface_draws_about_what_it_does_beside_a_wall(dim, end
 
 
 def test_an_inlet_and_an_outlet_under_one_key_pass_poiseuilles_flow_with_inertia():
-    domain = sd.Domain.boxes(((0, 0.1), (0, 0.01)), ((0, 0.1), (-0.01, 0)), n=(10, (4, 3)))
+    domain = sd.Domain.boxes(((0, 0.1), (0, 0.01)), ((0, 0.1), (-0.01, 0)), n=(14, (6, 3)))
     ends = sd.Pressure(lambda x: 1.2e-3 * (0.1 - x[0]))
     boundaries = {"fluid": ends, "fluid_top": sd.Velocity()}
     water = dict(viscosity=1e-6, gravity=G, conductivity=1e-8)
@@ -108,5 +108,5 @@ def test_a_turbulent_river_is_called_that(inertia, steady):
         domain, inertia=inertia, boundaries=boundaries | {"fluid_top": sd.Slip()}, **water
     )
     with pytest.warns(UserWarning, match="turbulent"):
-        result = sd.solve_steady(problem) if steady else sd.solve(problem, 0.1)
+        result = sd.solve_steady(problem) if steady else sd.solve(problem, 0.1, steps=0.05)
     assert np.log10(result.reynolds) == pytest.approx(5.3, abs=0.2)

@@ -87,8 +87,8 @@ def raster(values, **attrs):
 def test_packed_values_are_unpacked_once():
     packed = raster(np.full((5, 5), 1240, "int16"), scale_factor=0.01, add_offset=300.0)
     dataset = packed.to_dataset(name="head")
-    for given in (packed, dataset, xr.decode_cf(dataset)):
-        assert sd.Grid(given)((0.3, 0.3)) == pytest.approx(312.4)
+    for array in (packed, dataset, xr.decode_cf(dataset)):
+        assert sd.Grid(array)((0.3, 0.3)) == pytest.approx(312.4)
     with pytest.raises(TypeError, match=r"Dataset has \['head', 'other'\]"):
         sd.Grid(dataset.assign(other=packed))
 
