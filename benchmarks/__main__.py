@@ -20,6 +20,8 @@ PARTS = {
     "constant_step": "speed",
     "settings_search": "accuracy",
     "time_to_accuracy": "accuracy",
+    "year_of_a_gauge": "records",
+    "ten_years": "records",
     "degree_free": "accuracy",
     "peak_memory": "scale",
     "inertia_step": "inertia",

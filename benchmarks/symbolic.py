@@ -1,8 +1,10 @@
 """The examples written out once more, in SymPy, so that the peers share no code with ours."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
+import numpy as np
 import sympy as sp
 
 x, y, t = sp.symbols("x y t")
@@ -28,6 +30,20 @@ CASES = {
         480 * HOUR, 2 * HOUR, tuple(h * HOUR for h in (22, 24, 26, 30, 36)), 30.0, 1e-6, 9.81, 1e-2
     ),
 }
+GAUGE = CASES["storm_in_si_units"]._replace(
+    t_end=6 * HOUR, unit=900.0, times=tuple(HOUR * np.arange(2.0, 7))
+)
+"""The first hours of the same lake under the record of `gauge`."""
+SAMPLES_A_YEAR = 35_040
+
+
+@cache
+def gauge(years):
+    """Times and levels: a tide, weather and noise, to the millimetre, every 15 minutes."""
+    times = GAUGE.unit * np.arange(round(years * SAMPLES_A_YEAR) + 1)
+    noise = np.random.default_rng(0).normal(0, 0.004, len(times))
+    levels = 0.5 * np.sin(times / 7116) + 0.3 * np.sin(times / 1e6) + noise
+    return times, (levels - levels[0]).round(3)
 
 
 class Outcome(NamedTuple):
@@ -61,6 +77,8 @@ def solution(example):
 
 def formulas(example):
     """The solution and its loads, as text that Python and FreeFEM both read."""
+    if example == "gauge":  # whose `t` is given the record's value
+        return formulas("storm_in_si_units") | {"stage": "t"}
     if example == "storm_in_si_units":
         return {
             "stage": "exp((1 - t / 86400) / 3) / (1 + exp((86400 - t) / 3600))",

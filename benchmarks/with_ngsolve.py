@@ -13,7 +13,7 @@ from netgen.meshing import Mesh
 from ngsolve import InnerProduct, div, ds, dx, grad
 from scipy.interpolate import BarycentricInterpolator
 
-from .symbolic import CASES, Outcome, formulas
+from .symbolic import CASES, GAUGE, Outcome, formulas, gauge
 
 TIME, ORDER = ng.Parameter(0), 5
 LEAD = 1 / sum(1 / j for j in range(1, ORDER + 1))  # of a step: the matrix is M / (lead k) + A
@@ -58,7 +58,7 @@ def coefficients(example):
 
 class Model:
     def __init__(self, example, n, short):
-        case = self.case = CASES[example]
+        case = self.case = GAUGE if example == "gauge" else CASES[example]
         mesh, f, self.t = two_boxes(n, case.size), coefficients(example), TIME
         self.f = f
         self.walls, self.heads = ("walls|top", "banks|bottom") if "u1" in f else ("walls", "bottom")
@@ -98,7 +98,7 @@ class Model:
 
     def data(self, t):
         """The load vector, and the values of the unknowns that are not free."""
-        self.t.Set(t)
+        self.t.Set(np.interp(t, *gauge(1)) if self.case is GAUGE else t)
         self.state.vec[:] = 0
         if "u1" in self.f:
             self.state.components[0].Set(
@@ -142,7 +142,7 @@ class Model:
 def run(example, n, count, sweeps, most_steps=None):
     """As `with_irksome.run`. It starts by `sweeps` of deferred correction, on the same matrix."""
     ng.SetNumThreads(1)
-    case = CASES[example]
+    case = GAUGE if example == "gauge" else CASES[example]
     step = case.unit / count
     model = Model(example, n, short := LEAD * step)
     matrix = model.matrix

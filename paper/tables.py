@@ -82,7 +82,7 @@ def fewer_steps():
         (
             [r"$\theta$-scheme", "equal steps"]
             if math.isnan(row.tolerance)
-            else ["default", scientific(row.tolerance, 1)]
+            else ["variable order", scientific(row.tolerance, 1)]
         )
         + [row.steps, row.solves, *(scientific(getattr(row, name)) for name in FIELDS)]
         + [r"$\star$" * row.below_table_3]

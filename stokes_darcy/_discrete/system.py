@@ -61,7 +61,7 @@ class FlowSystem(System):
         self.matrices = matrices = matrices_of(model, self.inputs)
         storage = matrices.stores_water and not steady
         self.fields, self.pressure = matrices.fields, matrices.fields[1]
-        self.only_rings = not model.inertia and model.terms is None
+        self.only_rings, self.is_linear = model.terms is None, not model.inertia
         self.is_floating = singular.is_floating(matrices, storage, steady)
         singular.check_outlets(model, storage)
         if partitioned and not storage and not model.boundaries_of(*LEVELS):

@@ -155,14 +155,15 @@ def storm(n: int, **options: Any) -> sd.Problem:
     return sd.Problem(unit_boxes(n), boundaries=boundaries, **options)
 
 
-def storm_in_si_units(n: int, **options: Any) -> sd.Problem:
+def storm_in_si_units(n: int, stage: Any = None, **options: Any) -> sd.Problem:
     """A lake over 30 m of sand. It rises by a metre within hours after one day, and then recedes.
 
-    Each box has n × n cells. A run of 20 days sees the whole recession.
+    Each box has n × n cells. A run of 20 days sees the whole recession. A `stage`, as a function
+    of t, replaces the storm.
     """
     domain = sd.Domain.boxes(fluid=((0, 30), (30, 60)), porous=((0, 30), (0, 30)), n=(n, n))
 
-    def stage(t: Any) -> Any:
+    def storm(t: Any) -> Any:
         return exp((1 - t / 86400) / 3) / (1 + exp((86400 - t) / 3600))
 
     return sd.Problem(
@@ -172,7 +173,7 @@ def storm_in_si_units(n: int, **options: Any) -> sd.Problem:
         conductivity=lambda x: 1e-4 * exp(cos(pi * x[0] / 30)),
         storativity=1e-2,
         boundaries={
-            "fluid_top": sd.Traction(pressure=lambda t: 9.81 * stage(t)),
+            "fluid_top": sd.Traction(pressure=lambda t: 9.81 * (stage or storm)(t)),
             "porous_bottom": sd.Head(0),
         },
         **options,

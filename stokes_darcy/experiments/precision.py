@@ -1,4 +1,4 @@
-"""Work against precision: the default integrator beside the paper's adaptive algorithms."""
+"""Work against precision: `VariableOrder` under `Adaptive` beside the paper's adaptive algorithms."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from . import adaptive_tables, examples
 from .outcome import FIELDS, Outcome, legend_below, line_style, panels, published, rates, slope
 from .runs import Compute, Record, Run, in_turn
 
-DEFAULT = "default"
+VARIABLE_ORDER = "variable order"
 TITLES = {
     "section_5_2": "section 5.2",
     "travelling_pulse": "travelling pulse",
@@ -26,7 +26,7 @@ STORM_TIMES = (0.8, 1.0, 1.2, 1.6, 2.0, 4.0, 10.0, 20.0, 50.0, 100.0)
 def default_run(example: str, n: int, tolerance: float | None = None, count: int = 0) -> Record:
     """Self-started: `VariableOrder` under `Adaptive`, or `ThetaScheme` in `count` equal steps."""
     steps = sd.Adaptive(tolerance) if tolerance else 1 / count
-    stepper = sd.Stepper(getattr(examples, example)(n), 1.0, steps=steps)
+    stepper = sd.Stepper(getattr(examples, example)(n), 1.0, method="steps", steps=steps)
     return adaptive_tables.errors_over_time(stepper, multiplier=False)
 
 
@@ -54,7 +54,7 @@ def work_and_precision(quick: bool = True, compute: Compute = in_turn) -> Outcom
             Run(default_run, dict(example=example, n=n, tolerance=t), n**2) for t in tolerances
         ]
     table = pd.DataFrame(compute(runs))
-    table["method"] = table["table"].map(adaptive_tables.LABELS).fillna(DEFAULT)
+    table["method"] = table["table"].map(adaptive_tables.LABELS).fillna(VARIABLE_ORDER)
     table["example"] = table["example"].fillna("section_5_2")
     table = table[["example", "n", "method", "tolerance", "steps", "rejected", "solves", *FIELDS]]
     gains = pd.DataFrame(
@@ -68,8 +68,8 @@ def work_and_precision(quick: bool = True, compute: Compute = in_turn) -> Outcom
 
 
 def _gain(rows: pd.DataFrame, method: str) -> Record:
-    """The solves in which the default reaches the errors of the finest run of `method`."""
-    paper, ours = rows[rows["method"] == method].iloc[-1], rows[rows["method"] == DEFAULT]
+    """The solves in which `VariableOrder` reaches the errors of the finest run of `method`."""
+    paper, ours = rows[rows["method"] == method].iloc[-1], rows[rows["method"] == VARIABLE_ORDER]
     gain = {"example": paper["example"], "method": method, "paper_solves": paper["solves"]}
     for name in FIELDS:
         gain[f"solves_for_{name}"] = _solves_for(paper[name], ours[name], ours["solves"]).round()
@@ -86,7 +86,7 @@ def _solves_for(error: Any, errors: pd.Series, solves: pd.Series) -> Any:
 
 
 def table_3_in_fewer_steps(compute: Compute = in_turn) -> Outcome:
-    """The default against Table 3's last row. It needs h = 1/120, so there is no quick size."""
+    """`VariableOrder` against Table 3's last row. It needs h = 1/120, so there is no quick size."""
     cases: list[Record] = [dict(tolerance=tolerance) for tolerance in TOLERANCES]
     cases += [dict(count=count) for count in (16, 32, 64, 128)]
     table = pd.DataFrame(
@@ -96,7 +96,7 @@ def table_3_in_fewer_steps(compute: Compute = in_turn) -> Outcome:
     paper = published(3).iloc[-1]
     table["below_table_3"] = (table[list(FIELDS)] <= paper[list(FIELDS)].astype(float)).all(axis=1)
     fewer = table["below_table_3"] & (table["solves"] < paper["inverse"])
-    claim = "Both the default and consistent data reach Table 3's last errors in fewer solves"
+    claim = "Variable order, and consistent data, reach Table 3's last errors in fewer solves"
     return Outcome(
         {"fewer_steps": table},
         checks={claim: bool(fewer.groupby(table["tolerance"].isna()).any().all())},
@@ -154,7 +154,9 @@ def storm_runs(n: int, tolerances: list[float], counts: list[int]) -> Record:
     problem = examples.storm(n)
 
     def states(steps: Any) -> list[sd.Result]:
-        run = sd.Stepper(problem, STORM_TIMES[-1], steps=steps, output_times=STORM_TIMES)
+        run = sd.Stepper(
+            problem, STORM_TIMES[-1], method="steps", steps=steps, output_times=STORM_TIMES
+        )
         return [result for result in run if result.time in STORM_TIMES]
 
     reference = states(sd.Adaptive(1e-8))
@@ -208,12 +210,12 @@ def _work_picture(table: pd.DataFrame) -> Any:
     for row, (example, title) in zip(grid, TITLES.items(), strict=True):
         ours = table[table["example"] == example]
         for axes, name in zip(row, FIELDS, strict=True):
-            for index, method in enumerate([*adaptive_tables.LABELS.values(), DEFAULT]):
+            for index, method in enumerate([*adaptive_tables.LABELS.values(), VARIABLE_ORDER]):
                 rows = ours[ours["method"] == method]
                 axes.loglog(
                     rows["solves"],
                     rows[name],
-                    label=method if method == DEFAULT else f"paper: {method}",
+                    label=method if method == VARIABLE_ORDER else f"paper: {method}",
                     **line_style(index),
                 )
             axes.set_title(f"{title}, h = 1/{ours['n'].iloc[0]}: {name}", fontsize=10)

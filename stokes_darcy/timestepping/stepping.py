@@ -88,6 +88,8 @@ class Stepping:
         plan, self._step = _Plan(progress.levels[-1]), self._position().stop - self.time
         if jumped := self.timetable.is_jump(self.time):
             memory["disturbed_at"] = self.time
+            if guards:
+                guards.note_jump(self._position())
         if jumped or memory.get("ringing"):
             self.controller.restart(progress.controller_memory)
         elif len(progress.levels) > 1:
@@ -156,7 +158,8 @@ class Stepping:
         kept = max(4, self.scheme.order + 1, self.scheme.levels_used, len(trial.levels))
         progress.levels, progress.accepted = levels[-kept:], progress.accepted + 1
         if self._guards and len(levels) > 1:
-            progress.memory.pop("ringing", None)
+            for note in ("ringing", "at_kink"):
+                progress.memory.pop(note, None)
             if not fresh and len(levels) > 3:
                 outputs = self.timetable.outputs_between(self.time, math.inf)[:2]
                 self._guards.watch(levels, self._position(), outputs)
