@@ -1,6 +1,7 @@
 """The command line: ``python -m stokes_darcy reproduce``."""
 
 import argparse
+import signal
 import sys
 from pathlib import Path
 
@@ -12,6 +13,8 @@ from .experiments.runs import forget_command_line
 
 def main(arguments: list[str] | None = None) -> int:
     forget_command_line()
+    # PETSc would abort on it, and an interruption leaves pipes to workers that have been ended.
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)
     parser = argparse.ArgumentParser(prog="python -m stokes_darcy")
     command = parser.add_subparsers(dest="command", required=True).add_parser(
         "reproduce",

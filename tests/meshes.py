@@ -84,6 +84,19 @@ def ring(path, core, size):
     return path
 
 
+def cylinder(path):
+    """A porous cylinder in the first metre of Schäfer and Turek's channel."""
+    with model(path, size=0.06, MeshSizeFromCurvature=16) as occ:
+        parts = occ.addRectangle(0, 0, 0, 1, 0.41), occ.addDisk(0.2, 0.2, 0, 0.05, 0.05)
+        occ.fragment([(2, parts[0])], [(2, parts[1])])
+        occ.synchronize()
+        group(2, "cylinder", (0.14, 0.14), (0.26, 0.26))
+        gmsh.model.addPhysicalGroup(2, [3], name="water")
+        group(1, "inlet", (0, 0), (0, 0.41))
+        group(1, "outlet", (1, 0), (1, 0.41))
+    return path
+
+
 def column():
     """Fluid (1) over porous (2), with the top tagged 10 and the halves of the base 11 and 12.
 

@@ -108,6 +108,23 @@ def tide(folder):
     return summary(sd.solve(river, 3e4, output_times=[1e3, 2e4]), [])
 
 
+def reduced(folder, solver):
+    """Records, a well and probes, across a resume on another count of ranks."""
+    options = dict(solver_parameters=solver, probes={"well": (4.5e5 + 40, 307)})
+    saved = (folder / f"{solver}-{count}.h5" for count in (COMM.size, max(1, COMM.size - 1)))
+    sd.solve(modelled_river(), 3000.0, method="reduced", checkpoint=next(saved), **options)
+    result = sd.solve(modelled_river(), 7200.0, method="reduced", resume=next(saved), **options)
+    return [*result.volumes.iloc[-1], result.probes["well", "head"].iloc[-1] - 312.4]
+
+
+def corner(folder):
+    """A Head that reaches Γ beside Slip, and two Discharges that meet."""
+    boundaries = dict.fromkeys(["fluid_left", "fluid_top"], sd.Discharge(-1))
+    boundaries |= {"fluid_right": sd.Slip(), "porous_right": sd.Head(0)}
+    result = sd.solve_steady(sd.Problem(boxes(4), boundaries=boundaries))
+    return [*result.fluxes.iloc[0], fd.norm(result.head)]
+
+
 def modelled(folder, solver):
     result = sd.solve(modelled_river(), 3600.0, steps=600.0, solver_parameters=solver)
     flows = [*result.fluxes.iloc[-1], *result.exchange.iloc[-1]]
@@ -142,11 +159,13 @@ def errors(folder):
 
 
 CASES = {
-    case.__name__: case for case in (paper, in_3d, resumed, own, tide, inertia, cavity, errors)
+    case.__name__: case
+    for case in (paper, in_3d, resumed, own, tide, inertia, cavity, corner, errors)
 }
 for solver in ("direct", "fieldsplit"):
     CASES |= {
-        f"{case.__name__}-{solver}": partial(case, solver=solver) for case in (pond, modelled)
+        f"{case.__name__}-{solver}": partial(case, solver=solver)
+        for case in (pond, modelled, reduced)
     }
     for coupling in ("coupled", "partitioned"):
         CASES[f"{coupling}-{solver}"] = partial(theta, solver=solver, coupling=coupling)

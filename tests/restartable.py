@@ -8,14 +8,15 @@ from helpers import channel
 
 import stokes_darcy as sd
 
-OPTIONS = dict(t_end=1.0, steps=sd.Adaptive(1e-3), probes={"well": (0.5, 0.5)})
+# Steps resume to the very same run. The reduced model resumes to the same flow.
+OPTIONS = dict(t_end=1.0, method="steps", steps=sd.Adaptive(1e-3), probes={"well": (0.5, 0.5)})
 
 
 def problem(domain, **options):
     return channel(domain, lambda t: 1 + fd.sin(4 * t), **dict(conductivity=0.1) | options)
 
 
-HIGH_OPTIONS = OPTIONS | dict(steps=sd.Adaptive(1e-4), output_times=[0.5, 0.501])
+HIGH_OPTIONS = OPTIONS | dict(method="auto", steps=sd.Adaptive(1e-4), output_times=[0.5, 0.501])
 
 
 def high_problem(domain):

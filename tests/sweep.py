@@ -1,4 +1,4 @@
-"""Rivers and lakes in SI units, drawn from a seed, against closed forms, with no option set.
+"""Rivers and lakes in SI units, drawn from a seed, against closed forms, by both methods.
 
 The tests run the first few. `./run python tests/sweep.py 200` runs the first 200.
 """
@@ -46,7 +46,7 @@ def tide_from_rest(x, t, diffusivity):
     return quad(response, 0, t, limit=200)[0]
 
 
-def run(seed):
+def run(seed, method):
     """The worst error in the head as a share of the amplitude, and the attempts."""
     random = np.random.default_rng(seed)
     tidal, above = bool(seed % 2), bool(seed // 2 % 2)
@@ -70,7 +70,7 @@ def run(seed):
         initial_head=level,
         boundaries={"surface": sd.Traction(pressure=pressure), "far": sd.Head(level)},
     )
-    result = sd.solve(problem, END)
+    result = sd.solve(problem, END, method=method)
     distances = reach * np.array([0.1, 0.3, 0.6, 1, 2])
     middle = np.mean(problem.domain.bounds[int(not above)])
     heads = result.at([(middle, -d) if above else (d, middle) for d in distances])["head"]
@@ -82,8 +82,6 @@ def run(seed):
 
 
 if __name__ == "__main__":
-    outcomes = []
-    for seed in range(int(sys.argv[1])):
-        outcomes.append(run(seed))
-        print(f"{seed:4d} error {outcomes[-1][0]:.1e} in {outcomes[-1][1]} attempts", flush=True)
-    print("the worst:", *np.max(outcomes, axis=0))
+    for method in ("reduced", "steps"):
+        errors, rows = np.transpose([run(seed, method) for seed in range(int(sys.argv[1]))])
+        print(f"{method}: the worst error is {errors.max():.1e}, and the most rows {rows.max():g}")

@@ -46,10 +46,10 @@ def test_error_follows_the_tolerance(smooth, settled, coupling):
 
 
 @pytest.mark.parametrize("storativity", [1.0, 0.0])
-@pytest.mark.parametrize("steps", [sd.Adaptive(), 0.02])
-def test_impulsive_start_settles_without_ringing(boxes, storativity, steps):
+@pytest.mark.parametrize("options", [{}, dict(method="steps"), dict(steps=0.02)], ids=str)
+def test_impulsive_start_settles_without_ringing(boxes, storativity, options):
     problem = channel(boxes, storativity=storativity)
-    result, pressure = pressures(problem, 8.0, steps=steps)
+    result, pressure = pressures(problem, 8.0, **options)
     assert_same_flow(result, sd.solve_steady(problem), 1e-4)
     # The true pressure falls, then creeps up as the bed fills: at most one turn of any size.
     assert turns(pressure) <= 1
@@ -70,7 +70,8 @@ def test_a_gradient_in_the_initial_velocity_is_projected_out(boxes):
 
 @pytest.mark.parametrize("named", [True, False])
 @pytest.mark.parametrize("storativity", [1.0, 0.0])
-def test_inflow_that_switches_on_equals_a_later_start(boxes, named, storativity):
+@pytest.mark.parametrize("method", ["reduced", "steps"])
+def test_inflow_that_switches_on_equals_a_later_start(boxes, named, storativity, method):
     jump = 0.37
     problem = channel(
         boxes,
@@ -78,16 +79,17 @@ def test_inflow_that_switches_on_equals_a_later_start(boxes, named, storativity)
         storativity=storativity,
         jumps=[jump] * named,
     )
-    result, pressure = pressures(problem, jump + 0.05)
+    result, pressure = pressures(problem, jump + 0.05, method=method)
     assert_same_flow(result, sd.solve(channel(boxes, storativity=storativity), 0.05), 5e-4)
     assert (pressure[: jump + 1e-12] == 0).all()
     assert turns(pressure[jump + 1e-12 :]) <= 1
 
 
-def test_a_pump_that_switches_on(boxes):
+@pytest.mark.parametrize("method", ["reduced", "steps"])
+def test_a_pump_that_switches_on(boxes, method):
     pump = lambda x, t: fd.conditional(t >= 2.5, -1, 0)  # noqa: E731
     problem = channel(boxes, source=pump, storativity=0.1)
-    result, pressure = pressures(problem, 5.0, start=sd.solve_steady(problem))
+    result, pressure = pressures(problem, 5.0, method=method, start=sd.solve_steady(problem))
     assert_same_flow(result, sd.solve_steady(problem, 5.0), 1e-4)
     assert turns(pressure) == 1  # it dips below its final value, and recovers
     assert result.budget["source"].iloc[-1] == pytest.approx(-2.5, rel=1e-9)

@@ -37,6 +37,7 @@ def test_dln_is_second_order_on_uneven_steps(smooth):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.filterwarnings("ignore:Stokes flow does not hold")
 def test_dlns_energy_never_grows_on_wild_steps(boxes, seed):
     steps = 10 ** np.random.default_rng(seed).uniform(-4, 0, 60)
     problem = examples.free_decay(boxes, viscosity=1e-3, conductivity=1e-3)

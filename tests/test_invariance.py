@@ -62,16 +62,17 @@ def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("invariance")
 
 
-@pytest.fixture(scope="module")
-def plain(folder):
+@pytest.fixture(scope="module", params=["reduced", "steps"])
+def plain(folder, request):
     problem, options = study(folder)
-    return sd.solve(problem, **options)
+    return sd.solve(problem, method=request.param, **options)
 
 
 # Water keeps whatever circulation the rounding of its pressure gives it: here about 1e-11 m/s.
 def assert_unchanged(plain, folder, mesh=None, order=range(4), **frame):
     problem, options = study(folder, mesh, order, **frame)
-    for ours, theirs in zip(flow(sd.solve(problem, **options), **frame), flow(plain), strict=True):
+    result = sd.solve(problem, method=plain.method, **options)
+    for ours, theirs in zip(flow(result, **frame), flow(plain), strict=True):
         assert ours == pytest.approx(theirs, abs=1e-5 * np.abs(theirs).max())
 
 
@@ -106,6 +107,7 @@ def test_other_units(plain, folder, metre, second):
     assert_unchanged(plain, folder, metre=10**metre, second=10**second)
 
 
+@pytest.mark.filterwarnings("ignore:Stokes flow does not hold")  # at the edge of its threshold
 @settings(few, max_examples=6)
 @given(share=floats(0, 1), seed=st.integers(0, 999))
 def test_stopping_at_any_result_and_resuming_on_a_renumbered_mesh(plain, folder, share, seed):
@@ -119,11 +121,16 @@ def test_stopping_within_a_step_and_at_a_jump(plain, folder):
 
 def resume_at(plain, folder, count, mesh):
     problem, options = study(folder)
+    options["method"], is_stepped = plain.method, plain.method == "steps"
     stepper = sd.Stepper(problem, **options)
     for _ in range(count):
         next(stepper)
     stepper.save(folder / "run.h5")
     resumed = sd.solve(study(folder, mesh)[0], resume=folder / "run.h5", **options)
-    for ours, theirs in zip(flow(resumed), flow(plain), strict=True):
-        assert ours == pytest.approx(theirs, abs=1e-5 * np.abs(theirs).max())
-    pd.testing.assert_frame_equal(resumed.budget, plain.budget, rtol=1e-6, atol=1e-10)
+    # The reduced model builds a new space, and chooses the times of its results anew.
+    first, share = (0, 1e-5) if is_stepped else (1, 1e-4)
+    for ours, theirs in zip(flow(resumed)[first:], flow(plain)[first:], strict=True):
+        assert ours == pytest.approx(theirs, abs=share * np.abs(theirs).max())
+    rows = slice(None) if is_stepped else [*OUTPUTS, END]
+    budgets = resumed.budget.loc[rows], plain.budget.loc[rows]
+    pd.testing.assert_frame_equal(*budgets, rtol=1e-6, atol=1e-10 if is_stepped else 1e-7)

@@ -34,6 +34,7 @@ def launch(ranks, folder):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.filterwarnings("ignore:the .* box is only")
 def test_one_rank(case, folder):
     """This also compiles the kernels, for which all ranks but one would wait."""
     assert all(map(math.isfinite, serial(case, folder)))
@@ -41,15 +42,21 @@ def test_one_rank(case, folder):
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.filterwarnings("ignore:the .* box is only")
 def test_more_ranks_agree_with_one(ranks, case, folder):
-    for earlier in ("resumed", "own"):  # whose checkpoints the next count of ranks resumes
+    for earlier in (
+        "resumed",
+        "own",
+        "reduced-direct",
+        "reduced-fieldsplit",
+    ):  # whose checkpoints the next count of ranks resumes
         with suppress(Exception):
             serial(earlier, folder)
     printed = [launch(count, folder) for count in range(2, ranks + 1)][-1][case]
     assert (found := folder / f"{case}-{ranks}.json").exists(), printed
     iterative = "fieldsplit" in case or case == "paper"
     # In map coordinates, water's slow velocity keeps fewer digits.
-    share = 1e-3 if iterative else 1e-5 if "modelled" in case else 1e-7
+    share = 1e-3 if iterative else 1e-5 if case.startswith(("modelled", "reduced")) else 1e-7
     assert json.loads(found.read_text()) == pytest.approx(serial(case, folder), rel=share, abs=1e-7)
     if case == "paper":
         assert printed.count("t = 0 of 0.3") == 1  # one progress bar

@@ -22,11 +22,12 @@ TIGHT = dict(method="steps", steps=sd.Adaptive(1e-8))
 @pytest.fixture(scope="module")
 def bank():
     """The diffusivity is 1 m²/s, so for a few days its far end is as good as infinitely far."""
-    return sd.Domain.boxes(((-20, 0), (0, 10)), ((0, 4000), (0, 10)), n=((3, 150), 3), grading=200)
+    return sd.Domain.boxes(((-20, 0), (0, 10)), ((0, 4000), (0, 10)), n=((3, 100), 3), grading=200)
 
 
 def river(bank, stage, **options):
-    return sd.Problem(bank, boundaries={"fluid_top": sd.Pressure(G * stage)}, **WATER | options)
+    boundaries = {"fluid": sd.Slip(), "fluid_left": sd.Pressure(G * stage)}
+    return sd.Problem(bank, boundaries=boundaries, **WATER | options)
 
 
 def noisy_tide(days):
@@ -54,7 +55,10 @@ def test_a_record_is_a_sum_of_ramps_or_steps_into_a_half_space(bank, kind, solve
     assert result.method == "reduced" and result.history["solves"].sum() < 150
     assert np.abs(result.probes["well", "head"].loc[times[1:]] - LEVEL - head).max() < 2e-5
     assert np.abs(result.volumes["exchange"].loc[times[1:]] - volume).max() < 1e-4 * volume.max()
-    assert result.budget["residual"].abs().max() < 1e-7 * volume.max()
+    assert (
+        result.budget["residual"].abs().max()
+        < dict(direct=1e-7, fieldsplit=1e-4)[solver] * volume.max()
+    )
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -189,7 +189,8 @@ class Matrices:
         return diagonal
 
     def dot(self, left: Array, right: Array) -> float:
-        return float(total(self.comm, left @ right))
+        with np.errstate(over="ignore"):  # the caller names what is not finite
+            return float(total(self.comm, left @ right))
 
     def norm(self, values: Array) -> float:
         return float(np.sqrt(self.dot(values, values)))

@@ -247,6 +247,14 @@ class FlowSystem(System):
         """The exchange across Γ, by which a column of water swings on the storage of its bed."""
         return self.matrices.dot(first[self.flow], self.matrices.crossing @ second[self.flow])
 
+    def fastest_motion(self, values: Array) -> float:
+        """With inertia, the rate at which the water passes from node to node."""
+        if self.is_linear or not self.only_rings:
+            return super().fastest_motion(values)
+        spacings = self.matrices.mass_diagonal[self.fields[0]] ** (1 / self.model.domain.dim)
+        rate = (np.abs(values[self.fields[0]]) / spacings).max(initial=0.0)
+        return float(max(self.matrices.comm.allgather(rate)))
+
     def release(self) -> None:
         """Free the factorisation, which a result does not need."""
         if self._solver is not None:

@@ -22,6 +22,7 @@ from .timetable import Timetable
 _SUDDEN_SHRINKING = 16
 _RESTART_REJECTIONS, _MOST_REJECTIONS = 3, 1000
 _SMOOTH_MISS = 0.1  # of a step's change, by which the line through the last two levels may be off
+_HARMLESS_TURN = 0.1  # radians in a substep, of which backward Euler takes 0.5% of the amplitude
 _VISIBLE_MISS = 1e-3  # of a field, where there is no tolerance
 
 
@@ -114,12 +115,13 @@ class Stepping:
         plan.origin, stages, plan.damped, share = ringing.settle(
             self.system, plan.origin, plan.substep, stop, self._guards.share
         )
-        if share > 1 and not (self._guards.passes_over or self._has_told_of_settling):
+        turn = plan.substep * self.system.fastest_motion(plan.origin.values)
+        if share > 1 and turn > _HARMLESS_TURN and not self._has_told_of_settling:
             self._has_told_of_settling = True
             warn(
-                f"the flow did not settle after t = {self.time:.9g}: the substeps that remove its "
-                f"ringing ended at {share:.2g} times the tolerance. Use Adaptive(damping=False) to "
-                "follow it, or begin from a smoother state"
+                f"the flow did not settle after t = {self.time:.9g}: substeps of {plan.substep:.2g} "
+                f"ended at {share:.2g} times the tolerance, and may have damped its own motion. To "
+                "follow that, give Adaptive a short first_step, and damping=False"
             )
         plan.substep, plan.solves = 0.0, plan.solves + len(stages)
         plan.iterations += sum(stage.iterations for stage in stages)

@@ -143,6 +143,7 @@ def test_slip_channel_is_reproduced_to_rounding(boxes, form, viscosity, conducti
     assert max(sd.solve(problem, 1.0, steps=0.25).errors(relative=True).values()) < 1e-8
 
 
+@pytest.mark.filterwarnings("ignore:the .* box is only")
 def test_slip_channel_tilted_in_3d():
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
     mesh = examples.unit_boxes(2, dim=3).mesh

@@ -227,19 +227,44 @@ def test_a_developed_flow_is_the_same_with_inertia_and_gets_no_warning():
 @pytest.mark.parametrize(
     "n, reynolds, inertia, expected",
     [
-        (8, 1, False, None),
-        (8, 100, False, "Stokes flow does not hold"),
-        (8, 100, True, None),
-        (4, 2000, True, "too coarse"),
-        (4, 1e5, True, "turbulent"),
+        (8, 1, False, []),
+        (8, 100, False, ["Stokes flow does not hold"]),
+        (8, 100, True, []),
+        (4, 2000, True, ["too coarse"]),
+        (4, 1e5, True, ["turbulent", "too coarse"]),
     ],
 )
-def test_a_run_gets_one_warning_if_the_model_does_not_hold(n, reynolds, inertia, expected):
+def test_a_run_is_told_once_of_each_way_in_which_the_model_does_not_hold(
+    n, reynolds, inertia, expected
+):
     problem = examples.cavity(n, reynolds, inertia=inertia)
     found = messages(lambda: sd.solve(problem, 20.0, steps=2.0))
-    assert [expected in message for message in found] == [True] * bool(expected)
+    assert all(words in message for words, message in zip(expected, found, strict=True))
 
 
 def test_no_steady_flow_is_said_so():
     with pytest.raises(sd.SolveError, match="no steady flow was found"):
         sd.solve_steady(examples.cavity(6, 1e7))
+
+
+def test_a_wake_sheds_its_vortices_from_rest(tmp_path):
+    """Schäfer and Turek's cylinder at a Reynolds number of 100: its Strouhal number is 0.3."""
+    domain = sd.Domain.from_gmsh(meshes.cylinder(tmp_path / "wake.msh"), "water", "cylinder")
+    inflow = sd.Velocity(lambda x: (6 * x[1] * (0.41 - x[1]) / 0.41**2, 0))
+    problem = sd.Problem(
+        domain,
+        viscosity=1e-3,
+        conductivity=1e-10,
+        storativity=1e-4,
+        inertia=True,
+        boundaries={"inlet": inflow, "outlet": sd.Traction()},
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the mesh is too coarse|the run is crawling")
+        for result in sd.Stepper(problem, 600, steps=sd.Adaptive(1e-3), probes={"p": (0.45, 0.2)}):
+            if result.time > 5.5:
+                break
+    across = result.probes["p", "velocity_y"].loc[4.3:]
+    crossings = across.index[1:][np.diff(np.sign(across - across.mean())) > 0]
+    assert np.ptp(across) > 0.5
+    assert 0.1 / np.diff(crossings).mean() == pytest.approx(0.3, rel=0.1)

@@ -64,6 +64,7 @@ def test_a_constant_assigned_at_every_adaptive_step_does_not_stall(boxes):
     assert result.budget["source"].iloc[-1] == pytest.approx((1 + times[:-1]) @ np.diff(times))
 
 
+@pytest.mark.filterwarnings("ignore:Stokes flow does not hold", "ignore:at a Reynolds number")
 def test_a_material_is_followed_between_runs_and_refused_within_one(boxes, tmp_path):
     conductivity = fd.Constant(1.0)
     problem = sd.Problem(boxes, viscosity=1e-9, conductivity=2 * conductivity, boundaries=DRAINED)

@@ -83,6 +83,7 @@ def test_a_full_tensor_turns_the_darcy_velocity(boxes):
     )
 
 
+@pytest.mark.filterwarnings("ignore:at a Reynolds number")
 def test_signs_of_time_dependent_flux_and_traction(boxes):
     boundaries = {
         "porous_bottom": sd.Flux(lambda x, t: -t),
@@ -127,6 +128,7 @@ def through_a_storm(problem, second=1.0, **options):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Stokes flow does not hold")
 def test_a_change_of_units_gives_the_same_flow_and_steps(layers, tmp_path):
     si = through_a_storm(aquifer(layers))
     metre, second = 1000.0, 1 / 86400  # millimetres and days
@@ -143,6 +145,7 @@ def test_a_change_of_units_gives_the_same_flow_and_steps(layers, tmp_path):
 
 
 @pytest.mark.parametrize("conductivity", [1e-2, 1e-4])
+@pytest.mark.filterwarnings("ignore:Stokes flow does not hold")
 def test_si_values_with_either_preset(layers, conductivity):
     problem = aquifer(layers, conductivity=conductivity)
     direct, split = (

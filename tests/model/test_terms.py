@@ -39,6 +39,7 @@ def test_measures_go_by_the_users_names_and_numbers(layers, boxes):
 
 @pytest.mark.parametrize("solver", ["direct", "fieldsplit"])
 @pytest.mark.parametrize("level", [0.0, 312.4])
+@pytest.mark.filterwarnings("ignore:Stokes flow does not hold")
 def test_a_leaky_base_drains_through_two_resistances(layers, solver, level):
     """The term takes C φ out through the base, and a Flux gives C times the level back."""
     leakance, conductivity = 2e-5, 1e-5

@@ -19,6 +19,7 @@ from restartable import OPTIONS
 import stokes_darcy as sd
 from stokes_darcy.experiments import examples
 
+pytestmark = pytest.mark.filterwarnings("ignore:the .* box is only")  # as in the saved files
 VERSION_1, VERSION_2, VERSION_3 = (ROOT / "tests" / "data" / f"version-{n}.h5" for n in (1, 2, 3))
 
 

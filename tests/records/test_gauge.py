@@ -110,7 +110,9 @@ def test_sums_of_records_drive_a_run_that_is_asked_for_by_date(boxes):
         probes={"base": (0.5, 0)},
     )
     heads = result.by_date(result.probes["base", "head"])
-    assert heads["2024-03-01 23:30"] == pytest.approx(100 + 0.3048 * 312.475 - 0.15, abs=1e-9)
+    assert heads[pd.Timestamp("2024-03-01 23:30")] == pytest.approx(
+        100 + 0.3048 * 312.475 - 0.15, abs=1e-9
+    )
     assert result.time == 4 * HOUR
     assert "2024-03-02 02:00" in sd.plot(result).get_title()
     with pytest.raises(TypeError, match="t_end.*may be a date if"):

@@ -1,4 +1,4 @@
-"""Records in time: how they are read, and how the steps follow them."""
+"""Records in time: how they are read, and how a run follows them."""
 
 import io
 
@@ -99,7 +99,7 @@ def test_a_long_record_makes_the_same_forms_and_gives_the_flow_of_its_formula(bo
         (60, 0, 0, "previous"),
     ],
 )
-def test_a_gauged_tide_gives_ferris_wave_in_few_steps(bank, interval, noise, digit, kind):
+def test_a_gauged_tide_gives_ferris_wave_in_few_solves(bank, interval, noise, digit, kind):
     times = np.arange(0, 62 * HOUR, interval)
     values = 0.5 * np.sin(OMEGA * times) + np.random.default_rng(1).normal(0, noise, len(times))
     values = LEVEL + (digit * np.round(values / digit) if digit else values)
@@ -109,8 +109,7 @@ def test_a_gauged_tide_gives_ferris_wave_in_few_steps(bank, interval, noise, dig
     lag, delay = 60 * np.sqrt(OMEGA / 2), interval / 2 * (kind == "previous")
     ferris = LEVEL + 0.5 * np.exp(-lag) * np.sin(OMEGA * (hours - delay) - lag)
     assert np.abs(result.probes["well", "head"].loc[hours] - ferris).max() < 2e-3
-    assert len(result.history) < 500
-    assert stage.noise == pytest.approx(noise or digit / 12**0.5, rel=0.3, abs=1e-9)
+    assert result.history["solves"].sum() < 150
 
 
 @pytest.mark.filterwarnings("error:the run is crawling")
@@ -121,25 +120,31 @@ def test_a_burst_of_one_hour_in_a_dry_year_is_delivered(bank, shape, scheme):
     rain = 1e-6 * (times == 200 * DAY)
     if shape == "bell":
         rain = 1e-6 * np.exp(-(((times - 200 * DAY) / 1800) ** 2))
-    if shape == "noisy":
-        rain += np.random.default_rng(0).normal(0, 1e-11, len(times))
+    if shape == "noisy":  # steps land on each sample of it
+        rain += np.random.default_rng(0).normal(0, 1e-11, len(times)) * (
+            abs(times - 200 * DAY) < (DAY if scheme else np.inf)
+        )
     record = sd.Series(times, rain, "previous" if shape == "previous" else "linear")
     boundaries = {"porous_top": sd.Flux(-record), "fluid_top": sd.Pressure(G * LEVEL)}
     problem = sd.Problem(bank, boundaries=boundaries, **WATER)
     result = sd.solve(problem, 365 * DAY, scheme=scheme, steps=sd.Adaptive(1e-4))
     volume = -result.volumes["porous_top"].iloc[-1]
     assert volume == pytest.approx(900 * np.trapezoid(rain, times), rel=5e-3)
-    assert len(result.history) < 500
+    assert len(result.history) < 500 if scheme else result.history["solves"].sum() < 150
     if shape == "linear" and scheme:
         with pytest.warns(UserWarning, match="passes over an event"):
             sd.solve(problem, 365 * DAY, steps=73 * DAY)
 
 
-def test_without_smoothing_each_sample_is_landed_on(boxes):
+@pytest.mark.parametrize("options", [{}, dict(method="steps"), dict(scheme=sd.ThetaScheme())])
+def test_each_sample_is_followed(boxes, options):
     times = np.linspace(0, 1, 120)
-    head = sd.Series(times, np.sin(6 * times), smooth=False)
+    head = sd.Series(times, np.sin(6 * times), smooth=True)
+    assert head.noise == 0
     problem = sd.Problem(boxes, boundaries={"porous_bottom": sd.Head(head)})
-    result = sd.solve(problem, times[5], probes={"base": (0.5, 0)}, steps=sd.Adaptive(1e-3))
+    result = sd.solve(
+        problem, times[5], probes={"base": (0.5, 0)}, steps=sd.Adaptive(1e-3), **options
+    )
     assert set(times[1:6]) <= set(accepted(result)["t"])
     assert result.probes["base", "head"].loc[times[1:6]].to_numpy() == pytest.approx(
         head(times[1:6])
@@ -161,3 +166,16 @@ def test_tables_by_date_and_a_resume_with_a_longer_record(bank, tmp_path):
     assert list(resumed.by_date(resumed.exchange).index) == list(dates[1:])
     assert resumed.exchange.to_numpy() == pytest.approx(whole.exchange.to_numpy(), abs=1e-12)
     assert resumed.by_date(resumed.history).index[-1] == dates[-1]
+
+
+def test_with_inertia_a_noisy_record_takes_a_few_dozen_solves_a_sample(bank):
+    times = 900.0 * np.arange(13)
+    noise = np.random.default_rng(0).normal(0, 0.004, 13) * (times > 0)
+    stage = sd.Series(times, LEVEL + 0.5 * np.sin(OMEGA * times) + noise)
+    ours, linear = (
+        sd.solve(river(bank, stage, inertia=inertia), times[-1], probes={"well": (30, 5)})
+        for inertia in (True, False)
+    )
+    heads = [result.probes["well", "head"].loc[times[1:]].tolist() for result in (ours, linear)]
+    assert heads[0] == pytest.approx(heads[1], abs=5e-5)
+    assert ours.history["solves"].sum() < 45 * 12

@@ -38,10 +38,14 @@ def spring(frequency, decay=0.0):
     return np.array([[decay, -frequency], [frequency, decay]])
 
 
+class Ringing(MatrixSystem):
+    only_rings = True
+
+
 def following(frequency, level, decay=0.0):
     """A mass on a spring whose other end is at `level(t)`."""
     A = spring(frequency, decay)
-    return MatrixSystem(np.eye(2), A, lambda t: A @ [level(t), 0])
+    return Ringing(np.eye(2), A, lambda t: A @ [level(t), 0])
 
 
 @pytest.mark.parametrize("order", [1, 2, 3, 4, 5])
@@ -127,7 +131,7 @@ def test_ringing_from_a_later_kink_is_damped_too(named):
 @pytest.mark.parametrize("scheme", SCHEMES, ids=repr)
 def test_ringing_is_followed_on_request(scheme):
     steps, A = sd.Adaptive(1e-7, damping=False), spring(2000, 30)
-    run = integrate(MatrixSystem(np.eye(2), A), [1, 0], 0.05, scheme=scheme, steps=steps)
+    run = integrate(Ringing(np.eye(2), A), [1, 0], 0.05, scheme=scheme, steps=steps)
     assert worst(run, lambda t: expm(-A * t)[:, 0]) < 1e-3
     assert not run.history["damped"].any()
 
@@ -135,7 +139,7 @@ def test_ringing_is_followed_on_request(scheme):
 @pytest.mark.filterwarnings("error")
 def test_ringing_that_the_outputs_show_is_followed():
     A, times = spring(2e4), np.linspace(0, 0.002, 101)
-    run = integrate(MatrixSystem(np.eye(2), A), [1, 0], 1e3, output_times=times)
+    run = integrate(Ringing(np.eye(2), A), [1, 0], 1e3, output_times=times)
     shown = run.values[np.isin(run.times, times)]
     assert shown == pytest.approx(np.array([expm(-A * t)[:, 0] for t in times[1:]]), abs=2e-3)
     assert len(run.history) < 600
@@ -143,8 +147,37 @@ def test_ringing_that_the_outputs_show_is_followed():
 
 def test_ringing_that_max_step_resolves_is_followed():
     A = spring(1000, 3)
-    run = integrate(MatrixSystem(np.eye(2), A), [1, 0], 0.5, steps=sd.Adaptive(1e-6, max_step=1e-3))
+    run = integrate(Ringing(np.eye(2), A), [1, 0], 0.5, steps=sd.Adaptive(1e-6, max_step=1e-3))
     assert worst(run, lambda t: expm(-A * t)[:, 0]) < 1e-3
+
+
+@pytest.mark.parametrize("periods", [45, 200])
+def test_an_oscillation_of_a_matrix_system_is_never_damped(periods):
+    run = integrate(MatrixSystem(np.eye(2), spring(1.0)), [0, 1], 2 * np.pi * periods)
+    assert run.values[-1] == pytest.approx([0, 1], abs=0.05)
+    assert not run.history["damped"].any()
+
+
+def test_max_step_holds_while_ringing_is_removed():
+    run = integrate(following(1e4, np.cos), [0, 0], 1.0, steps=sd.Adaptive(max_step=0.005))
+    assert run.history["damped"].any() and run.history["step"].max() < 0.005001
+
+
+def test_min_step_holds_for_a_subclass_of_adaptive_with_its_own_judge():
+    class Halving(sd.Adaptive):
+        def judge(self, memory, measured):
+            memory["step"] = measured.step / 2
+            return sd.timestepping.Verdict(False)
+
+    with pytest.raises(sd.SolveError, match="lower min_step") as caught:
+        integrate(Scalars(0.1, lambda t: 1.0), 1, 1.0, steps=Halving(min_step=1e-3))
+    assert len(caught.value.history) < 10
+
+
+def test_a_matrix_system_cannot_be_partitioned():
+    with pytest.raises(ValueError, match="partitioned.*no regions"):
+        scheme = sd.ThetaScheme(coupling="partitioned")
+        integrate(MatrixSystem(np.eye(2), spring(1.0)), [0, 1], 1.0, scheme=scheme, steps=0.1)
 
 
 def changes_of_step(run):
@@ -152,9 +185,8 @@ def changes_of_step(run):
     return np.flatnonzero(~np.isclose(steps[1:], steps[:-1], rtol=1e-6)) + 1
 
 
-def test_a_smooth_start_is_not_settled_and_its_step_changes_rarely():
+def test_the_step_of_a_smooth_run_changes_rarely():
     run = integrate(heated_to(pulse), pulse(0), 1)
-    assert run.history["solves"][0] == 8  # four steps of two stages, and nothing before them
     assert len(changes_of_step(run)) <= 3
     assert worst(run, pulse) < 3e-5
 
