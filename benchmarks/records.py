@@ -6,8 +6,6 @@ import subprocess
 import sys
 from statistics import median
 
-import numpy as np
-
 import stokes_darcy as sd
 from stokes_darcy.experiments import examples
 
@@ -47,7 +45,7 @@ def year_of_a_gauge(quick):
     reference = with_ngsolve.run("gauge", COARSE, 256 if quick else 2048, 2)
     errors = {
         count: time_error(with_ngsolve.run("gauge", COARSE, count, 2), reference)
-        for count in 2 ** np.arange(6 if quick else 10)
+        for count in (2**power for power in range(6 if quick else 10))
     }
     equal = next((count for count, error in errors.items() if error <= ours), max(errors))
 
@@ -56,7 +54,7 @@ def year_of_a_gauge(quick):
     rows = [dict(program="stokes-darcy", solves=solves, error=ours, seconds=seconds)]
     first, short = timed(with_ngsolve.run, "gauge", n, 4, 2, 15)
     for count in (equal, 1):
-        steps = int(count) * SAMPLES_A_YEAR
+        steps = count * SAMPLES_A_YEAR
         total = first + median(short.seconds) * (steps - len(short.seconds))
         rows.append(dict(program="NGSolve", solves=steps, error=errors[count], seconds=total))
     return [row | dict(over_ours=row["seconds"] / seconds) for row in rows]

@@ -11,7 +11,7 @@ _prefix = os.path.abspath(os.path.join(__file__, "../../../.."))
 _bin = os.path.join(_prefix, "bin")
 
 # Firedrake compiles its kernels with the first mpicc on the PATH.
-if shutil.which("mpicc") != os.path.join(_bin, "mpicc"):
+if os.path.realpath(os.path.dirname(shutil.which("mpicc") or "")) != os.path.realpath(_bin):
     os.environ["PATH"] = _bin + os.pathsep + os.environ.get("PATH", os.defpath)
 
 # PyOP2 picks its flags by the compiler's name, and does not know x86_64-conda-linux-gnu-cc.

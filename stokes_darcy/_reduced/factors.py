@@ -19,8 +19,10 @@ from ..timestepping.records import Array
 
 _MOST_FACTORS = 100  # products of sums multiply their number; beyond this, steps are cheaper
 _ONE = ufl.as_ufl(1)
-_LINEAR = (c.Sum, c.ListTensor, c.Indexed, c.ComponentTensor, c.IndexSum, c.Variable, c.Conj)
-_LINEAR += (c.Transposed, c.Trace, c.Sym, c.Skew, c.Grad, c.Div, c.Curl)
+_LINEAR = (
+    *(c.Sum, c.ListTensor, c.Indexed, c.ComponentTensor, c.IndexSum, c.Variable, c.Conj),
+    *(c.Transposed, c.Trace, c.Sym, c.Skew, c.Grad, c.Div, c.Curl),
+)
 _BILINEAR = (c.Product, c.Dot, c.Inner, c.Outer, c.Cross)
 _NUMPY: dict[type, Callable[..., Any]] = {
     **{c.Sum: np.add, c.Product: np.multiply, c.Division: np.divide, c.Power: np.float_power},

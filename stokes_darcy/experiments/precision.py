@@ -1,4 +1,4 @@
-"""Work against precision: `VariableOrder` under `Adaptive` beside the paper's adaptive algorithms."""
+"""Work against precision: `VariableOrder` under `Adaptive` beside the paper's algorithms."""
 
 from typing import Any
 

@@ -119,9 +119,9 @@ class Stepping:
         if share > 1 and turn > _HARMLESS_TURN and not self._has_told_of_settling:
             self._has_told_of_settling = True
             warn(
-                f"the flow did not settle after t = {self.time:.9g}: substeps of {plan.substep:.2g} "
-                f"ended at {share:.2g} times the tolerance, and may have damped its own motion. To "
-                "follow that, give Adaptive a short first_step, and damping=False"
+                f"the flow did not settle after t = {self.time:.9g}: substeps of "
+                f"{plan.substep:.2g} ended at {share:.2g} times the tolerance, and may have damped "
+                "its own motion. To follow that, give Adaptive a short first_step and damping=False"
             )
         plan.substep, plan.solves = 0.0, plan.solves + len(stages)
         plan.iterations += sum(stage.iterations for stage in stages)
