@@ -52,10 +52,9 @@ out = options.out or Path(
 )
 out.parent.mkdir(parents=True, exist_ok=True)
 
-setting = {"quick": options.quick, "machine": machine(), "versions": versions()}
-results = json.loads(out.read_text()) if out.exists() else dict(setting)
-if differing := [name for name in setting if results.get(name) != setting[name]]:
-    parser.error(f"{out} differs in '{differing[0]}': delete it, or choose another --out")
+results = json.loads(out.read_text()) if out.exists() else {"quick": options.quick, "settings": {}}
+if results["quick"] != options.quick or "settings" not in results:
+    parser.error(f"{out} is of another size or layout: delete it, or choose another --out")
 parts = list(options.only)
 if {"time_to_accuracy", "degree_free"} & set(parts) and "settings_search" not in [*parts, *results]:
     parts.insert(0, "settings_search")
@@ -66,6 +65,7 @@ for part in parts:
     )
     output = subprocess.check_output([sys.executable, "-c", call], env=os.environ, text=True)
     results[part] = json.loads(output.splitlines()[-1])
+    results["settings"][part] = {"machine": machine(), "versions": versions()}
     table = pd.DataFrame(results[part]).rename(columns=lambda name: name.replace("seconds", "s"))
     print(f"\n{part}\n{text(table, digits=3)}", flush=True)
     write_whole(out, lambda path: path.write_text(json.dumps(results, indent=1) + "\n"))

@@ -33,11 +33,13 @@ PROGRAMS = {
 }
 
 
-def ours(example, n, rtol, **options):
+def ours(example, n, rtol, method="auto", **options):
     case, problem = CASES[example], getattr(examples, example)(n, **options)
     fields, run = (
         [],
-        sd.Stepper(problem, case.t_end, steps=sd.Adaptive(rtol), output_times=case.times),
+        sd.Stepper(
+            problem, case.t_end, method=method, steps=sd.Adaptive(rtol), output_times=case.times
+        ),
     )
     for result in run:
         if result.time in (*case.times, case.t_end):
@@ -66,7 +68,7 @@ def loosest_tolerances(example):
     """Each must reach its level with the next tighter one, so that it is no lucky hit."""
     # The error of interpolating a smooth start on coarse elements would set the first steps.
     run = partial(ours, example, COARSE, degree=2 if example == STORM else 5)
-    reference, found = run(1e-11), {}
+    reference, found = run(1e-11, "steps"), {}
     errors = ((rtol, time_error(run(rtol), reference)) for rtol in TOLERANCES)
     for (rtol, error), (_, tighter) in itertools.pairwise(errors):
         reached = [level for level in LEVELS if max(error, tighter) <= 0.9 * level]

@@ -67,6 +67,9 @@ def read_gauge(
         )
     elif times.hasnans:
         times = table[0]
+    elif times.diff().median() <= 1:  # days since 1900 have five digits from 1927 to 2173
+        why = "which may be a spreadsheet's count of days. Save the column as dates, or as seconds"
+        refuse(times.between(1e4, 1e5) & (times.min() >= 1e4), 0, why + " from the first row")
     index, is_local = read_times(times, f"the times below the header of {path}")
 
     values, is_missing = _numbers(table[1], decimal), table[1].isin([*_MISSING, *map(str, codes)])
@@ -114,6 +117,8 @@ def _header(path: Path, lines: list[str], names: list[str]) -> tuple[int, str, l
             if separator in line:
                 reader = csv.reader([line.lstrip("# ")], delimiter=separator, skipinitialspace=True)
                 cells = [plain(cell) for cell in next(reader)]
+                spelled = {name.casefold(): name for name in names if name not in cells}
+                cells = [spelled.get(cell.casefold(), cell) for cell in cells]
                 if set(names) <= set(cells):
                     if twice := [name for name in names if cells.count(name) > 1]:
                         raise ValueError(f"{path} has two columns {twice[0]!r}: rename one")

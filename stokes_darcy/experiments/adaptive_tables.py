@@ -1,6 +1,7 @@
 """Tables 1-4: the paper's four adaptive algorithms on the example of section 5.2."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -39,10 +40,17 @@ def errors_over_time(stepper: sd.Stepper, multiplier: bool) -> Record:
     }
 
 
+@lru_cache(maxsize=1)
+def example_problem(example: str, n: int) -> sd.Problem:
+    """Successive runs share its mesh and its matrices."""
+    problem: sd.Problem = getattr(examples, example)(n)
+    return problem
+
+
 def run(
     table: int, tolerance: float, n: int, example: str = "section_5_2", **options: Any
 ) -> Record:
-    problem, steps = getattr(examples, example)(n), sd.PaperController(tolerance)
+    problem, steps = example_problem(example, n), sd.PaperController(tolerance)
     stepper = sd.Stepper(problem, 1.0, scheme=SCHEMES[table], steps=steps, start="exact", **options)
     return errors_over_time(stepper, multiplier=True)
 

@@ -26,7 +26,9 @@ STORM_TIMES = (0.8, 1.0, 1.2, 1.6, 2.0, 4.0, 10.0, 20.0, 50.0, 100.0)
 def default_run(example: str, n: int, tolerance: float | None = None, count: int = 0) -> Record:
     """Self-started: `VariableOrder` under `Adaptive`, or `ThetaScheme` in `count` equal steps."""
     steps = sd.Adaptive(tolerance) if tolerance else 1 / count
-    stepper = sd.Stepper(getattr(examples, example)(n), 1.0, method="steps", steps=steps)
+    stepper = sd.Stepper(
+        adaptive_tables.example_problem(example, n), 1.0, method="steps", steps=steps
+    )
     return adaptive_tables.errors_over_time(stepper, multiplier=False)
 
 
