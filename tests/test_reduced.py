@@ -89,6 +89,28 @@ def test_the_error_follows_the_tolerance():
     assert solves[0] < solves[1] < solves[2]
 
 
+@pytest.mark.parametrize("method", ["reduced", "steps"])
+def test_a_lake_that_rises_over_a_sealed_bed_stays_still(method):
+    domain = sd.Domain.boxes(((0, 30), (30, 60)), ((0, 30), (0, 30)), n=(6, 6))
+    lake = {"fluid_top": sd.Traction(pressure=lambda t: G * (LEVEL + fd.sin(t / DAY)))}
+    rock = WATER | dict(conductivity=1e-22, storativity=1e-18)
+    result = sd.solve(sd.Problem(domain, boundaries=lake, **rock), 20 * DAY, method=method)
+    assert np.abs(result.velocity.dat.data_ro).max() < 1e-18
+
+
+def test_the_storm_is_reduced_at_every_tolerance_and_meets_it():
+    problem, times = examples.storm_in_si_units(6), HOUR * np.array([22, 24, 26, 30, 36])
+
+    def velocities(**options):
+        run = sd.Stepper(problem, 20 * DAY, output_times=times, **options)
+        return np.array([r.velocity.dat.data_ro.ravel() for r in run if r.time in times])
+
+    right = velocities(method="steps", steps=sd.Adaptive(1e-9))
+    for rtol in np.geomspace(1e-3, 1e-7, 9):
+        error = velocities(method="reduced", steps=sd.Adaptive(rtol)) - right
+        assert np.linalg.norm(error, axis=1).max() < rtol * np.linalg.norm(right, axis=1).max()
+
+
 def test_an_absolute_tolerance_alone(boxes):
     result = sd.solve(channel(boxes), 0.3, steps=sd.Adaptive(0, 1e-6))
     assert result.method == "reduced"

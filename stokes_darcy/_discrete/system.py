@@ -24,6 +24,7 @@ from .matrices import matrices_of
 from .nodes import nodal_values, owned_nodes
 from .presets import SolverOptions
 from .solver import LinearSolver
+from .still import StillWater
 from .water import Accounts
 
 _ROUNDING = 1e-13
@@ -76,6 +77,7 @@ class FlowSystem(System):
         self.forcing = Forcing(model, self.fields, fd.Constant(self.datum), self._pinned())
         singular.check_pressure_modes(matrices, self.forcing.fixed)
         self._held = held_directions(model, self.forcing.fixed, matrices.size)
+        self.still = StillWater(matrices, self.forcing.fixed)
         self.convection = Convection(matrices) if model.inertia else None
         self.accounts = Accounts(matrices, self.forcing, self.datum)
 
@@ -174,23 +176,26 @@ class FlowSystem(System):
         matrices, flow = self.matrices, self.flow
         solver = self.solver_for(coupled=lagged is None)
         step = solver.nearest_step(step)
-        inertia = (matrices.mass @ base[flow]) / step
-        explicit = 0 if lagged is None else matrices.coupling @ lagged[flow]
+        level, loads = self.still.split(data[flow])
+        still = level * self.still.state if level else 0.0
+        rhs = loads + (matrices.mass @ (base[flow] - still)) / step
+        if lagged is not None:
+            rhs -= matrices.coupling @ (lagged[flow] - still)
         guess = guess[flow].copy()
         guess[self.forcing.fixed] = data[self.boundary]
-        rhs, solve = (
-            data[flow] + inertia - explicit,
-            partial(solver.solve, step, hold=self._holds_steps),
-        )
+        guess -= still
+        solve = partial(solver.solve, step, hold=self._holds_steps)
         w, iterations = (
             self.convection.solve(solve, rhs, guess) if self.convection else solve(rhs, guess)
         )
+        w = w + still
         if self._partitioned != solver.coupled and iterations:
             self._options.name_unused()
 
         friction = matrices.stiffness @ w
-        exchange = matrices.coupling @ w if lagged is None else explicit
-        applied = (matrices.mass @ w) / step - inertia + friction + exchange  # loads and reactions
+        exchange = matrices.coupling @ (w if lagged is None else lagged[flow])
+        inertia = (matrices.mass @ (w - base[flow])) / step
+        applied = inertia + friction + exchange  # loads and reactions
         rates = self.accounts.computed(w, applied - data[flow]) + data[self.boundary.stop :]
         volumes = base[self.volumes] + (step * rates if step < math.inf else 0)
         noise = _ROUNDING * matrices.dot(matrices.stiffness_diagonal, w * w)
