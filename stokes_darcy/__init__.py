@@ -1,21 +1,14 @@
 """Unsteady Stokes/Darcy flow on Firedrake, by the filtered θ-schemes of arXiv:2204.13881."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from . import timestepping
-from ._data.gauge import read_gauge
-from ._data.grid import Grid
-from ._data.series import Series
-from ._mesh.domain import Domain
-from ._model.conditions import Discharge, Flux, Head, Leakage, Pressure, Slip, Traction, Velocity
-from ._model.problem import Problem
-from ._model.wells import Well
-from ._output.animation import animate
-from ._output.checkpoint import load_domain
-from ._output.plots import plot
-from ._output.result import Result
-from ._run import Stepper, solve, solve_steady
-from ._support import citation
 from ._support.errors import InstabilityError, Interrupted, SolveError
 from .timestepping import Adaptive, PaperController, ThetaScheme, VariableOrder
+
+if TYPE_CHECKING:
+    from ._public import *  # noqa: F403
 
 __version__ = "0.2.0"
 __all__ = [
@@ -50,4 +43,13 @@ __all__ = [
     "timestepping",
 ]
 
-citation.register()
+
+def __getattr__(name: str) -> Any:
+    """Firedrake is loaded at the first name that needs it, so `timestepping` can do without."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return globals().setdefault(name, getattr(import_module("._public", __name__), name))
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..timestepping.records import Array
+from ..timestepping.datatypes import Array
 
 
 def lattice(dim: int, degree: int) -> Array:

@@ -13,7 +13,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 from .._support import checks
 from .._support.errors import warn
-from ..timestepping.records import Array
+from ..timestepping.datatypes import Array
 from .bernstein import basis_at, lattice, to_bernstein
 from .raster import read_raster
 

@@ -12,7 +12,7 @@ from .._model import forms
 from .._model.conditions import OPEN
 from .._support.errors import SolveError
 from .._support.internals import kept_assembly
-from ..timestepping.records import Array
+from ..timestepping.datatypes import Array
 from .matrices import Matrices, selection
 from .openings import Openings
 

@@ -9,7 +9,7 @@ from scipy.sparse import bsr_array, csr_array
 from .._mesh.regrouping import SMOOTH_ANGLE
 from .._model.conditions import Pressure, Slip
 from .._model.model import Model
-from ..timestepping.records import Array
+from ..timestepping.datatypes import Array
 from .nodes import owned_nodes
 
 _CORNER = np.tan(SMOOTH_ANGLE / 2) ** 2

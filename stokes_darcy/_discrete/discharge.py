@@ -10,7 +10,7 @@ from ufl import dot, grad
 from .._model import forms
 from .._model.conditions import Discharge, Slip, Velocity
 from .._model.model import Boundary, Model
-from ..timestepping.records import Array
+from ..timestepping.datatypes import Array
 from .directions import Normals
 from .nodes import nodes_of, outflow_weights, owned_nodes
 

@@ -5,7 +5,7 @@ import numpy as np
 from scipy.sparse import vstack
 from scipy.sparse.linalg import splu
 
-from ..timestepping.records import Array
+from ..timestepping.datatypes import Array
 from .matrices import Matrices, Operator, local_rows, selection
 from .nodes import owned_nodes
 

@@ -13,7 +13,7 @@ from .._model.model import Boundary, Model
 from .._support.errors import SolveError, warn
 from .._support.internals import kept_assembly
 from .._support.parallel import anywhere
-from ..timestepping.records import Array
+from ..timestepping.datatypes import Array
 from . import wells
 from .directions import Normals
 from .discharge import Profile

@@ -16,7 +16,7 @@ from .._model.medium import check_medium, check_resistances
 from .._model.model import MATERIALS, Model
 from .._support.internals import empty_matrix
 from .._support.parallel import anywhere, total
-from ..timestepping.records import Array
+from ..timestepping.datatypes import Array
 from .junction import darcy_flux_term
 
 SUBSET = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN

@@ -9,7 +9,7 @@ from firedrake import PETSc
 from scipy.sparse import bsr_array
 
 from .._model import forms
-from ..timestepping.records import Array
+from ..timestepping.datatypes import Array
 from .matrices import DIFFERENT, Matrices, Operator, diagonal_matrix, selection
 from .nodes import owned_nodes
 

@@ -7,7 +7,7 @@ import numpy as np
 from firedrake import PETSc
 
 from .._support.errors import SolveError
-from ..timestepping.records import Array
+from ..timestepping.datatypes import Array
 from .convection import Convection
 from .solver import LinearSolver
 

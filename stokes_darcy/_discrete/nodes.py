@@ -11,7 +11,7 @@ from .._model import forms
 from .._model.data import holds
 from .._model.model import Model
 from .._support.internals import kept_interpolation
-from ..timestepping.records import Array
+from ..timestepping.datatypes import Array
 
 
 def owned_nodes(space: Any, tags: Iterable[int]) -> Any:

@@ -11,7 +11,7 @@ from .._model.conditions import OPEN
 from .._model.model import Model
 from .._support.nearest import search_tree
 from .._support.parallel import on_root, total
-from ..timestepping.records import Array
+from ..timestepping.datatypes import Array
 from .matrices import Operator
 
 

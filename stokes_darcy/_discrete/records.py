@@ -7,7 +7,7 @@ import numpy as np
 from .._data.series import dated, distinct_starts
 from .._model.model import Model
 from .._support.errors import warn
-from ..timestepping.records import Array
+from ..timestepping.datatypes import Array
 
 _MOST_LANDINGS = 2000  # that are forced on given steps
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._support.parallel import total
-from ..timestepping.records import Array
+from ..timestepping.datatypes import Array
 
 _CAPACITY = 32
 _KEPT = 20

@@ -12,7 +12,7 @@ from .._model.data import is_zero
 from .._support.errors import warn
 from .._support.internals import kept_assembly
 from .._support.parallel import anywhere, total
-from ..timestepping.records import Array
+from ..timestepping.datatypes import Array
 from .convection import Convection
 from .junction import heads_on_interface
 from .matrices import Matrices

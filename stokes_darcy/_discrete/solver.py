@@ -15,7 +15,7 @@ from scipy.sparse import csr_array, eye_array
 
 from .._support.errors import SolveError
 from .._support.internals import solver_hooks
-from ..timestepping.records import Array
+from ..timestepping.datatypes import Array
 from .convection import Convection
 from .matrices import DIFFERENT, SUBSET, Matrices, Operator, diagonal_matrix, local_matrix
 from .multigrid import CoarseSpaces, equip

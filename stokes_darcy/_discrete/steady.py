@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._model import forms
-from ..timestepping.records import Array
+from ..timestepping.datatypes import Array
 from .matrices import Operator
 from .newton import continue_from_stokes
 from .system import FlowSystem

@@ -14,8 +14,8 @@ from .._model.datum import find_datum, rounding_drives_flow
 from .._model.inputs import Snapshot
 from .._model.model import FIELDS, MATERIALS, Model
 from .._support.parallel import anywhere, total
+from ..timestepping.datatypes import Array, Stage
 from ..timestepping.protocols import System
-from ..timestepping.records import Array, Stage
 from . import singular
 from .convection import Convection
 from .directions import held_directions

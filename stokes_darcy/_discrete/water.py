@@ -7,7 +7,7 @@ from scipy.sparse import csr_array, vstack
 from .._model import forms
 from .._model.conditions import Head, Leakage
 from .._support.parallel import total
-from ..timestepping.records import Array
+from ..timestepping.datatypes import Array
 from .forcing import Forcing
 from .matrices import Matrices
 from .nodes import outflow_weights, owned_nodes

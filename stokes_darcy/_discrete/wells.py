@@ -6,7 +6,7 @@ from ufl import tr
 
 from .._model.model import Model
 from .._model.wells import Screen
-from ..timestepping.records import Array
+from ..timestepping.datatypes import Array
 
 _POINTS_IN_A_CELL, _FEWEST_POINTS, _MOST_POINTS = 16, 400, 20_000
 

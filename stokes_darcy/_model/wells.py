@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._mesh.domain import layout_of
-from ..timestepping.records import Array
+from ..timestepping.datatypes import Array
 from .data import Reader, depends_on_place
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from .._discrete.system import FlowSystem
 from .._mesh.domain import mesh_of
 from .._model.data import is_zero
-from ..timestepping.records import just_before
+from ..timestepping.datatypes import just_before
 
 
 class Fingerprint:

@@ -46,6 +46,8 @@ def _from_version_1(old: Record) -> Record:
 
 def _from_version_2(old: Record) -> Record:
     """Version 2 kept its tables as rows, and gave other velocities to nodes that were shared."""
+    if "low_order_steps" in (memory := old["progress"]["memory"]):
+        del memory["highest_order"]  # which now lasts for good
     reports, probed = old.pop("reports"), []
     for row in reports:
         row.setdefault("exchange", [math.nan] * 2)  # version 1 has none

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._discrete.forcing import NotFinite
 from .._model.conditions import Discharge, Slip
-from ..timestepping.records import Array, just_before
+from ..timestepping.datatypes import Array, just_before
 from .matching import node_positions
 from .observer import Observer
 

@@ -9,8 +9,8 @@ import numpy as np
 from .._discrete.exchange import Exchange
 from .._reduced.loop import Block, ReducedLevel
 from .._support.table import INDEX
+from ..timestepping.datatypes import Array, Level
 from ..timestepping.progress import HISTORY_COLUMNS
-from ..timestepping.records import Array, Level
 from .observer import Observer, Probes
 from .result import Result
 from .tables import Columns, Tables, history_columns

@@ -38,11 +38,12 @@ class Checkpoints:
         record = {
             "problem": self._fingerprint.at(progress.reported),
             "past": self.past.record(progress.reported, loop.t_end, steps),
-            "ahead": self.past.ahead(progress.reported, loop.time),
-            "progress": {f.name: getattr(progress, f.name) for f in fields(progress)[1:]},
+            "ahead": self.past.ahead(progress.reported, progress.time),
+            "progress": {f.name: getattr(progress, f.name) for f in fields(progress)[1:]}
+            | {"memory": loop.control.saved()},
             "tables": recorder.tables.saved(),
             "stored_at_start": recorder.stored_at_start,
-            "controller": name_of(loop.controller),
+            "controller": name_of(loop.control.controller),
             "keeps_theta": self._keeps_theta and name_of(loop.scheme) == "ThetaScheme",
         }
         write_checkpoint(target, self._observer, progress.levels, record)

@@ -15,7 +15,7 @@ from .._data.series import Clock, Reading
 from .._model.data import holds
 from .._model.model import Model
 from .._support.errors import NotReducible
-from ..timestepping.records import Array
+from ..timestepping.datatypes import Array
 
 _MOST_FACTORS = 100  # products of sums multiply their number; beyond this, steps are cheaper
 _ONE = ufl.as_ufl(1)

@@ -2,34 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterable
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from .._support import checks
-from .protocols import Controller, fitted
-from .records import Memory, Position
+from .datatypes import Memory, Position
+from .protocols import Controller
 
-Steps = Controller | float | Iterable[float] | Callable[[int, float], float]
 SLIVER = 1e-6  # a remainder below this share of a step is rounding error in the sum of steps
-
-
-def as_controller(steps: Any, t_end: float) -> Controller:
-    """The controller that the option `steps` stands for."""
-    if isinstance(steps, Real):
-        return ConstantSteps(steps)
-    if not (isinstance(steps, type) or hasattr(steps, "next_time") or hasattr(steps, "judge")):
-        if callable(steps):
-            return RuleSteps(steps)
-        if isinstance(steps, str) or steps is None:
-            raise TypeError(
-                "steps must be Adaptive(...), PaperController(...), a Controller, a number, a "
-                f"sequence or a function (m, t) -> step, not {steps!r}"
-            )
-        if isinstance(steps, Iterable):
-            return ListedSteps(steps, t_end)
-    return fitted("steps", steps, Controller)
 
 
 def divide_evenly(time: float, stop: float, longest: float) -> float:
