@@ -19,9 +19,8 @@ from .drawing import draw
 from .formats import read_file
 from .layout import SIDES, Layout, Patch, find, lay_out, unknown
 from .msh import read_msh
-from .regrouping import Where, from_patches, with_boundaries
+from .regrouping import Where, as_arrays, from_arrays, with_boundaries
 from .tagged import Key, TaggedMesh
-from .width import fluid_width
 
 Keys = Key | Sequence[Key]
 Box = Sequence[Sequence[float]]
@@ -133,8 +132,10 @@ class Domain(checks.Sealed):
     def moved(self, function: Callable[[Any], Any]) -> "Domain":
         """A new domain with the same names, in which the vertex at x lies at `function(x)`."""
 
+        arrays = self._gathered()
+
         def read() -> TaggedMesh:
-            mesh: Any = self._arrays
+            mesh = from_arrays(asdict(self._layout), arrays)
             old, new = mesh.vertices, np.array([function(x) for x in mesh.vertices.copy()], float)
             if new.shape != old.shape or not np.isfinite(new).all():
                 raise ValueError(f"function must return {self.dim} finite coordinates for each x")
@@ -143,10 +144,7 @@ class Domain(checks.Sealed):
             )
             if np.ptp(turned):
                 raise ValueError("function folds the mesh: some cells are turned inside out")
-            patches = {group.number: group.members for group in mesh.boundaries}
-            return replace(
-                mesh, vertices=new, boundaries=from_patches(asdict(self._layout), patches)
-            )
+            return replace(mesh, vertices=new)
 
         fluid, porous = ([r.number for r in self._layout.regions_on(side)] for side in SIDES)
         return domain_from(read, fluid, porous, self.comm, type(self))
@@ -154,17 +152,17 @@ class Domain(checks.Sealed):
     def _build(self, read: Callable[[], Any], fluid: Keys, porous: Keys, comm: Any) -> None:
         laid_out = on_root(comm, lambda: lay_out(read(), fluid, porous), share=False)
         self._layout = on_root(comm, lambda: laid_out[0])
-        self._arrays: TaggedMesh | None = laid_out[1] if comm.rank == 0 else None
+        whole = laid_out[1] if comm.rank == 0 else None
+        self._rows = comm.scatter(whole and _shared_out(as_arrays(whole), comm.size))
         self.comm, self.dim, self.bounds = comm, self._layout.dim, self._layout.bounds
         numbers = {
             side: [region.number for region in self._layout.regions_on(side)] for side in SIDES
         }
-        self.mesh = tagged.to_firedrake(self._arrays, numbers["fluid"], self.dim, comm)
+        self.mesh = tagged.to_firedrake(whole, numbers["fluid"], self.dim, comm)
         self.fluid_mesh, self.porous_mesh = (
             fd.Submesh(self.mesh, self.dim, numbers[side], name=side) for side in SIDES
         )
         self._built_as = self._digests()
-        self._width: float | None = None
         self._seal()
 
     @property
@@ -218,8 +216,9 @@ class Domain(checks.Sealed):
         return fd.ds(tags, domain=mesh_of(self, side))
 
     def plot(self, axes: Any = None) -> Any:
-        """Draw the mesh with its regions and tags, and return the axes (on rank 0)."""
-        return None if self._arrays is None else draw(self._layout, self._arrays, axes)
+        """Draw the mesh with its regions and tags, and return the axes on rank 0. All must call."""
+        arrays = self._gathered()
+        return arrays and draw(self._layout, arrays, axes)
 
     def __repr__(self) -> str:
         def row(label: str, sides: Iterable[str], count: int, what: str, size: float) -> str:
@@ -241,6 +240,11 @@ class Domain(checks.Sealed):
         if untagged := [p for p in self._layout.patches_on(*SIDES) if not p.boundaries]:
             lines.append(facet_row("(untagged)", untagged))
         return "\n".join([*lines, facet_row("Γ", self._layout.patches_on("interface"))])
+
+    def _gathered(self) -> Any:
+        """The arrays that describe the whole mesh, on rank 0."""
+        parts = self.comm.gather(self._rows)
+        return parts and {name: np.concatenate([p[name] for p in parts]) for name in self._rows}
 
     def _digests(self) -> list[int]:
         meshes = self.mesh, self.fluid_mesh, self.porous_mesh
@@ -269,20 +273,18 @@ def domain_from(
     return domain
 
 
+def _shared_out(arrays: dict[str, Any], ranks: int) -> list[dict[str, Any]]:
+    parts = {name: np.array_split(rows, ranks) for name, rows in arrays.items()}
+    return [{name: parts[name][rank] for name in parts} for rank in range(ranks)]
+
+
 def layout_of(domain: Domain) -> Layout:
     return domain._layout
 
 
-def width_of(domain: Domain) -> float:
-    """The diameter of the largest ball that fits in the fluid."""
-    if domain._width is None:
-        domain._width = on_root(domain.comm, lambda: fluid_width(domain._layout, domain._arrays))
-    return domain._width
-
-
-def arrays_of(domain: Domain) -> TaggedMesh | None:
-    """The whole mesh, on rank 0."""
-    return domain._arrays
+def arrays_of(domain: Domain) -> dict[str, Any]:
+    """This rank's rows of the arrays that describe the mesh."""
+    return domain._rows
 
 
 def mesh_of(domain: Domain, side: str) -> Any:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from .layout import Layout
-from .tagged import TaggedMesh
 
 _SIDE_COLOURS = {
     "fluid": ["#cfe6f7", "#a9d1ef", "#e6f2fb"],
@@ -30,24 +29,24 @@ def stretch(axes: Any, name: str, exaggeration: float) -> None:
     axes.ticklabel_format(useOffset=False, scilimits=(-4, 8))  # map coordinates as they are
 
 
-def draw(layout: Layout, mesh: TaggedMesh, axes: Any) -> Any:
+def draw(layout: Layout, arrays: dict[str, Any], axes: Any) -> Any:
     import matplotlib.pyplot as plt
     from matplotlib.collections import LineCollection, PolyCollection
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-    plane = layout.dim == 2
+    plane, vertices = layout.dim == 2, arrays["vertices"]
     if axes is None:
         axes = plt.figure(layout="constrained").add_subplot(projection=None if plane else "3d")
     entries: list[tuple[Any, str]] = []  # of the legend
     if plane:
-        for index, (region, group) in enumerate(zip(layout.regions, mesh.regions, strict=True)):
+        for index, region in enumerate(layout.regions):
             colours = _SIDE_COLOURS[region.side]
             shade = sum(other.side == region.side for other in layout.regions[:index])
             cells = PolyCollection(
-                list(mesh.vertices[group.members]),
+                list(vertices[arrays[f"region_{region.number}"]]),
                 facecolor=colours[shade % len(colours)],
                 edgecolor="0.6",
-                linewidth=min(0.3, 8 / len(mesh.cells) ** 0.5),
+                linewidth=min(0.3, 8 / len(arrays["cells"]) ** 0.5),
             )
             axes.add_collection(cells)
             entries.append((cells, f"{region.key} ({region.side})"))
@@ -55,11 +54,11 @@ def draw(layout: Layout, mesh: TaggedMesh, axes: Any) -> Any:
     names = {part.number: str(part.key) for part in layout.boundaries}
     # By label, and by colour where that is fixed: a user's name may be "interface" too.
     facets: dict[tuple[str, str | None], list[np.ndarray]] = {}
-    for patch, group in zip(layout.patches, mesh.boundaries, strict=True):
+    for patch in layout.patches:
         label = " + ".join(names[number] for number in patch.boundaries)
         key = (label, None) if label else ("untagged", "0.55")
         key = ("interface", "black") if patch.side == "interface" else key
-        facets.setdefault(key, []).extend(mesh.vertices[group.members])
+        facets.setdefault(key, []).extend(vertices[arrays[f"patch_{patch.tag}"]])
     for index, ((label, fixed), corners) in enumerate(facets.items()):
         colour = fixed or _LINE_COLOURS[index % len(_LINE_COLOURS)]
         if plane:

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from .layout import Layout, find
+from .layout import find
 from .tagged import Group, Indices, TaggedMesh, facets_of, number_simplices, outer_facets
 
 Where = Callable[[Any], Any]
-SMOOTH_ANGLE = np.radians(32)  # two facets at a larger angle make a corner
+SMOOTH_ANGLE = np.radians(32)  # beyond it, two facets make a corner; a dodecagon has none
 
 
 def with_boundaries(mesh: TaggedMesh, named: Mapping[str, Where] | None) -> TaggedMesh:
@@ -29,9 +29,9 @@ def with_boundaries(mesh: TaggedMesh, named: Mapping[str, Where] | None) -> Tagg
             )
         if find(name, [*groups, *mesh.regions]) is not None:
             raise ValueError(f"boundaries[{name!r}] has a name that the mesh uses: choose another")
-        inside = corners[_holds(name, where, mesh.vertices[corners])]
+        inside = corners[_is_true(name, where, mesh.vertices[corners])]
         facets = outer[np.isin(outer, inside).all(axis=1)]
-        facets = facets[_holds(name, where, mesh.vertices[facets].mean(axis=1))]
+        facets = facets[_is_true(name, where, mesh.vertices[facets].mean(axis=1))]
         if not len(facets):
             span = np.column_stack([mesh.vertices.min(axis=0), mesh.vertices.max(axis=0)]).tolist()
             raise ValueError(
@@ -43,7 +43,7 @@ def with_boundaries(mesh: TaggedMesh, named: Mapping[str, Where] | None) -> Tagg
     return replace(mesh, boundaries=groups)
 
 
-def _holds(name: str, where: Where, points: Any) -> Any:
+def _is_true(name: str, where: Where, points: Any) -> Any:
     try:
         answers = [where(point) for point in points]
     except (IndexError, TypeError) as error:
@@ -55,28 +55,38 @@ def _holds(name: str, where: Where, points: Any) -> Any:
     return np.array(answers, dtype=bool)
 
 
-def from_patches(layout: Mapping[str, Any], facets: Mapping[int, Indices]) -> list[Group]:
-    """The user's boundaries, from a `Layout` as a dictionary and the `facets` of each patch."""
-    groups = []
+def as_arrays(mesh: TaggedMesh) -> dict[str, Any]:
+    """A mesh that has been laid out, so that its boundaries are its patches."""
+    arrays = {"vertices": mesh.vertices, "cells": mesh.cells}
+    arrays |= {f"region_{group.number}": group.members for group in mesh.regions}
+    return arrays | {f"patch_{group.number}": group.members for group in mesh.boundaries}
+
+
+def from_arrays(layout: Mapping[str, Any], arrays: Mapping[str, Any]) -> TaggedMesh:
+    """The mesh with the user's boundaries again. `layout` is its `Layout` as a dictionary."""
+    regions = [
+        Group(r["number"], r["name"], arrays[f"region_{r['number']}"]) for r in layout["regions"]
+    ]
+    boundaries = []
     for part in layout["boundaries"]:
         tags = [p["tag"] for p in layout["patches"] if part["number"] in p["boundaries"]]
-        groups.append(
-            Group(part["number"], part["name"], np.concatenate([facets[t] for t in tags]))
-        )
-    return groups
+        facets = np.concatenate([arrays[f"patch_{tag}"] for tag in tags])
+        boundaries.append(Group(part["number"], part["name"], facets))
+    return TaggedMesh(arrays["vertices"], arrays["cells"], regions, boundaries)
 
 
-def smooth_pieces(layout: Layout, mesh: Any, tags: tuple[int, ...]) -> tuple[Any, Indices]:
-    """The centres of these patches' facets, and the connected piece without corners of each."""
-    facets = np.concatenate([group.members for group in mesh.boundaries if group.number in tags])
-    edges = mesh.vertices[facets[:, 1:]] - mesh.vertices[facets[:, :1]]
-    normals = edges[:, 0, ::-1] * [1, -1] if layout.dim == 2 else np.cross(*edges.swapaxes(0, 1))
+def smooth_pieces(vertices: Any, facets: Indices, kinds: Any) -> Indices:
+    """For each of `facets`, its connected piece of one kind that has no corner."""
+    if not len(facets):
+        return np.empty(0, dtype=int)
+    dim = vertices.shape[1]
+    edges = vertices[facets[:, 1:]] - vertices[facets[:, :1]]
+    normals = edges[:, 0, ::-1] * [1, -1] if dim == 2 else np.cross(*edges.swapaxes(0, 1))
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    ridges = number_simplices(facets_of(facets).reshape(-1, layout.dim - 1))[1][0]
+    ridges = number_simplices(facets_of(facets).reshape(-1, dim - 1))[1][0]
     order = np.argsort(ridges, kind="stable")
-    first, second = (
-        side[np.diff(ridges[order]) == 0] // layout.dim for side in (order[:-1], order[1:])
-    )
+    first, second = (side[np.diff(ridges[order]) == 0] // dim for side in (order[:-1], order[1:]))
     smooth = np.abs((normals[first] * normals[second]).sum(axis=1)) > np.cos(SMOOTH_ANGLE)
+    smooth &= kinds[first] == kinds[second]
     links = coo_array((np.ones(smooth.sum()), (first[smooth], second[smooth])), (len(facets),) * 2)
-    return mesh.vertices[facets].mean(axis=1), connected_components(links, directed=False)[1]
+    return np.asarray(connected_components(links, directed=False)[1])

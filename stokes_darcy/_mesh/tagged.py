@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
-from .._support.internals import new_plex
+from .._support.internals import cell_points, global_numbers, new_plex
 from .partition import balanced
 
 Indices = NDArray[np.integer]
@@ -136,9 +136,7 @@ def from_firedrake(
             "mesh must be of straight-sided triangles or quadrilaterals in 2D, or of tetrahedra in "
             "3D, and not periodic"
         )
-    owned = mesh.cell_set.size
-    cells = nodes.dof_dset.lgmap.block_indices[nodes.cell_node_map().values[:owned]]
-    points = mesh.cell_closure[:owned]  # a cell's row ends with its facets, then itself
+    cells, points = global_numbers(nodes)[nodes.cell_node_map().values], cell_points(mesh)
     plex, facets = mesh.topology_dm, facets_of(cells)
     if shape == "quadrilateral":  # whose corners and edges come in the order of a tensor product
         cells, facets = cells[:, [0, 1, 3, 2]], cells[:, [[0, 1], [2, 3], [0, 2], [1, 3]]]

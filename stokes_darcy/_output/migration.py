@@ -1,4 +1,4 @@
-"""The records of older checkpoints, brought to the present format."""
+"""The headers of older checkpoints, brought to the present format."""
 
 import math
 from typing import Any
@@ -6,16 +6,16 @@ from typing import Any
 from .._support.table import INDEX
 from .tables import history_columns
 
-Record = dict[str, Any]
+Header = dict[str, Any]
 
 
-def migrated(record: Record, version: int) -> Record:
+def migrated(header: Header, version: int) -> Header:
     for step in (_from_version_1, _from_version_2)[version - 1 :]:
-        record = step(record)
-    return record
+        header = step(header)
+    return header
 
 
-def _from_version_1(old: Record) -> Record:
+def _from_version_1(old: Header) -> Header:
     """Version 1 knew only `ThetaScheme`, a datum of zero, and steps that landed on outputs."""
     steps = [row for row in old["history"] if row["accepted"]]
     times, water = [0.0, 0.0, *(row["t"] for row in steps)], ("rates", "volumes", "storage")
@@ -44,7 +44,7 @@ def _from_version_1(old: Record) -> Record:
     }
 
 
-def _from_version_2(old: Record) -> Record:
+def _from_version_2(old: Header) -> Header:
     """Version 2 kept its tables as rows, and gave other velocities to nodes that were shared."""
     if "low_order_steps" in (memory := old["progress"]["memory"]):
         del memory["highest_order"]  # which now lasts for good

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.series import dated
+from .._inputs.series import dated
 from .._mesh.drawing import exaggeration_for, stretch
-from .._model.problem import model_of
+from .._physics.problem import model_of
 from .._support import checks
 from .result import Result, is_steady, sampler
 
@@ -149,7 +149,7 @@ class Section:
 
 
 def _title(result: Result) -> str:
-    if not (records := dated(model_of(result.problem).readings)):
+    if not (records := dated(model_of(result.problem).variables.readings)):
         return "steady" if is_steady(result) else f"t = {result.time:.6g}"
     date = records[0].dates(round(result.time)).strftime("%Y-%m-%d %H:%M:%S %Z").strip()
     return f"steady, for {date}" if is_steady(result) else date

@@ -11,9 +11,9 @@ from scipy.special import erf
 from ufl import classes as c
 from ufl.corealg.traversal import unique_post_traversal
 
-from .._data.series import Clock, Reading
-from .._model.data import holds
-from .._model.model import Model
+from .._inputs.reader import contains
+from .._inputs.series import Clock, Reading
+from .._physics.model import Model
 from .._support.errors import NotReducible
 from ..timestepping.datatypes import Array
 
@@ -37,15 +37,12 @@ _NUMPY: dict[type, Callable[..., Any]] = {
 
 
 def time_factors(model: Model) -> list[Any]:
-    """Functions of t alone, such that each datum is a sum of them and of 1, times shapes in x."""
-    data = [("force", model.force), ("source", model.source)]
-    data += [(b.name, datum) for b in model.boundaries for datum in (b.value, b.pressure)]
-    data += [(f"the rate of wells[{well.name!r}]", well.rate) for well in model.wells]
+    """Functions of t alone, such that each input is a sum of them and of 1, times shapes in x."""
     found: dict[Any, None] = {}
-    for name, datum in data:
-        if model.exact is not None:  # its data hold derivatives by t
-            datum = ufl.algorithms.expand_derivatives(datum)
-        if (factors := _Separation(datum).factors[datum]) is None:
+    for name, value in model.drivers:
+        if model.exact is not None:  # its inputs contain derivatives by t
+            value = ufl.algorithms.expand_derivatives(value)
+        if (factors := _Separation(value).factors[value]) is None:
             raise NotReducible(f"{name} is not a sum of shapes in space times functions of time")
         found |= dict.fromkeys(factors)
     return [factor for factor in found if factor != _ONE]
@@ -72,7 +69,7 @@ class _Separation:
         if node.ufl_shape or node.ufl_free_indices:
             return False
         if isinstance(node, c.Indexed):
-            return not holds(node, (Clock, c.Coefficient, c.GeometricQuantity))
+            return not contains(node, (Clock, c.Coefficient, c.GeometricQuantity))
         if not node.ufl_operands:
             return not isinstance(node, c.Coefficient | c.GeometricQuantity)
         known = type(node) in _NUMPY or isinstance(node, c.Variable)
@@ -165,7 +162,7 @@ def switches(functions: Iterable[Any]) -> list[Any]:
     """
     found = []
     for node in (node for function in functions for node in unique_post_traversal(function)):
-        if not holds(node, Clock):
+        if not contains(node, Clock):
             continue
         if isinstance(node, c.LT | c.LE | c.GT | c.GE):
             found.append(node)
@@ -173,8 +170,8 @@ def switches(functions: Iterable[Any]) -> list[Any]:
             found.append(ufl.gt(*node.ufl_operands))
         elif isinstance(node, c.Abs):
             found.append(ufl.gt(node.ufl_operands[0], 0))
-        elif isinstance(node, c.Sum) and not holds(node, Reading):
-            operators = (part for part in unique_post_traversal(node) if holds(part, Clock))
+        elif isinstance(node, c.Sum) and not contains(node, Reading):
+            operators = (part for part in unique_post_traversal(node) if contains(part, Clock))
             if all(isinstance(o, Clock | c.Sum | c.Product | c.Division) for o in operators):
                 found.append(ufl.gt(node, 0))
     return list(dict.fromkeys(found))

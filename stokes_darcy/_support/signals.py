@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM, held back until a run can stop without loss."""
+"""Ctrl-C and SIGTERM, deferred until a run can stop without loss."""
 
 import signal
 import threading
@@ -7,7 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 
-class _HeldSignals:
+class _DeferredSignals:
     """A context in which a first signal is only noted. A second Ctrl-C raises at once.
 
     The first run to enter takes over the handlers that it finds, unless they ignore the signal.
@@ -62,5 +62,5 @@ def _is_main_thread() -> bool:
     return threading.current_thread() is threading.main_thread()
 
 
-held_signals = _HeldSignals()
+deferred_signals = _DeferredSignals()
 """One for the process, since its handlers are."""

@@ -1,1 +1,0 @@
-"""Measured data: records in time, and rasters in space."""

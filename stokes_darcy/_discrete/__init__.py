@@ -1,1 +1,0 @@
-"""The problem made discrete in space: matrices, loads, water accounts and PETSc solvers."""

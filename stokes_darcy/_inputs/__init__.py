@@ -1,0 +1,1 @@
+"""What users give: numbers, functions, records and rasters, read into UFL."""

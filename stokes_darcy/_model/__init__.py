@@ -1,1 +1,0 @@
-"""The continuous problem: its parameters, data, boundary conditions and weak form."""

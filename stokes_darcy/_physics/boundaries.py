@@ -1,0 +1,190 @@
+"""The conditions on their patches: each brings its own terms, constraints and accounts.
+
+n points out of the domain. A patch's account has the number of its tag, and counts the flow out.
+"""
+
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+from ufl import dot
+
+from .._inputs.reader import Reader, depends_on_place, depends_on_time, is_zero
+from .._mesh.layout import Patch
+from .._system.equations import Condition, Directions, Load, Rate, Term, Total, Values
+from . import conditions, discharge, forms
+from .model import Boundary, Model
+
+
+class Velocity(Boundary):
+    """u = value"""
+
+    prescribes = "velocity"
+
+    def brings(self, model: Model, datum: Any) -> Condition:
+        values = Values(self.name, "velocity", self.tags, self.value, zero_wins=True)
+        return Condition(values=[values])
+
+
+class Slip(Boundary):
+    """u·n = 0, and no shear"""
+
+    def brings(self, model: Model, datum: Any) -> Condition:
+        return Condition(directions=[Directions("velocity", self.tags, free="tangential")])
+
+
+class Traction(Boundary):
+    """σn = value - pressure n, which is the load (value - pressure n, v)"""
+
+    is_open = True
+
+    def __init__(self, patches: tuple[Patch, ...], name: str, value: Any, pressure: Any) -> None:
+        super().__init__(patches, name, value)
+        self.pressure = pressure
+
+    @classmethod
+    def read(cls, given: Any, key: Any, patches: tuple[Patch, ...], reader: Reader) -> Boundary:
+        name, read = cls.reading(key, patches, reader)
+        value, pressure = cls._parts(given)
+        pressure = read(f"the pressure on {key!r}", pressure)
+        return cls(patches, name, read(name, value, (reader.domain.dim,)), pressure)
+
+    @staticmethod
+    def _parts(given: Any) -> tuple[Any, Any]:
+        return given.value, given.pressure
+
+    @property
+    def inputs(self) -> list[Any]:
+        return [self.value, self.pressure]
+
+    def given(self, model: Model) -> Any:
+        return self.value - self.pressure * fd.FacetNormal(model.domain.fluid_mesh)
+
+    def water_level(self, model: Model) -> Any:
+        n = fd.FacetNormal(model.domain.fluid_mesh)
+        return (self.pressure - dot(self.value, n)) / model.gravity
+
+    def brings(self, model: Model, datum: Any) -> Condition:
+        n, v = fd.FacetNormal(model.domain.fluid_mesh), fd.TestFunction(model.spaces["velocity"])
+        traction = self.value - forms.above(self.pressure, datum, model.gravity) * n
+        form = dot(traction, v) * model.ds(self)
+        return Condition(loads=forms.unless_zero(Load(self.name, "velocity", traction, form)))
+
+
+class Pressure(Traction):
+    """n·σn = -pressure, and no tangential velocity"""
+
+    @staticmethod
+    def _parts(given: Any) -> tuple[Any, Any]:
+        return 0, given.value
+
+    def brings(self, model: Model, datum: Any) -> Condition:
+        directions = Directions("velocity", self.tags, free="normal")
+        return Condition(loads=super().brings(model, datum).loads, directions=[directions])
+
+
+class Head(Boundary):
+    """φ = value"""
+
+    prescribes = "head"
+
+    def water_level(self, model: Model) -> Any:
+        return self.value
+
+    def brings(self, model: Model, datum: Any) -> Condition:
+        value = forms.above(self.value, datum)
+        return Condition(values=[Values(self.name, "head", self.tags, value, accounts=self.tags)])
+
+
+class Flux(Boundary):
+    """q·n = value, which is the load -g (value, ψ)"""
+
+    def brings(self, model: Model, datum: Any) -> Condition:
+        return Condition(loads=_flux_loads(model, self, self.value))
+
+
+class Leakage(Boundary):
+    """q·n = C (φ - value), which is the term g (C φ, ψ) and the load g (C value, ψ)"""
+
+    def __init__(self, patches: tuple[Patch, ...], name: str, value: Any, conductance: Any) -> None:
+        super().__init__(patches, name, value)
+        self.conductance = conductance
+
+    @classmethod
+    def read(cls, given: Any, key: Any, patches: tuple[Patch, ...], reader: Reader) -> Boundary:
+        name, read = cls.reading(key, patches, reader)
+        value = read(name, given.value)
+        conductance = read(f"the conductance on {key!r}", given.conductance)
+        if depends_on_time(conductance):
+            raise ValueError(f"the conductance on {key!r} cannot depend on time")
+        if is_zero(conductance):
+            return Flux(patches, name, conductance)
+        return cls(patches, name, value, conductance)
+
+    @property
+    def materials(self) -> dict[str, Any]:
+        return {f"the conductance of {self.name}": self.conductance}
+
+    def water_level(self, model: Model) -> Any:
+        return self.value
+
+    def brings(self, model: Model, datum: Any) -> Condition:
+        (_, _, phi), (_, _, psi) = fd.TrialFunctions(model.space), fd.TestFunctions(model.space)
+        C, own = self.conductance, fd.TestFunction(model.spaces["head"])
+        return Condition(
+            terms=[Term(forms.FLOW, model.gravity * C * phi * psi * model.ds(self))],
+            loads=_flux_loads(model, self, -C * forms.above(self.value, datum)),
+            rates=[Rate(tag, "head", C * own * model.ds(self, tag)) for tag in self.tags],
+        )
+
+
+class Discharge(Boundary):
+    """∫ u·n = value with a developed profile, or ∫ q·n = value with q·n in proportion to n·Kn"""
+
+    @classmethod
+    def read(cls, given: Any, key: Any, patches: tuple[Patch, ...], reader: Reader) -> Boundary:
+        name, read = cls.reading(key, patches, reader)
+        if depends_on_place(value := read(name, given.value)):
+            raise ValueError(f"{name} is a total: it may depend on time, but not on place")
+        boundary = cls(patches, name, value)
+        boundary.prescribes = "velocity" if boundary.side == "fluid" else None
+        return boundary
+
+    def brings(self, model: Model, datum: Any) -> Condition:
+        if self.side == "fluid":
+            profile, along = partial(discharge.speeds, model, self), model.interface_tags
+            total = Total(self.name, "velocity", self.tags, self.value, profile, along)
+            return Condition(totals=[total])
+        n = fd.FacetNormal(model.domain.porous_mesh)
+        across = dot(n, model.conductivity * n)
+        whole = fd.Constant(fd.assemble(across * model.ds(self)))
+        return Condition(loads=_flux_loads(model, self, self.value * across / whole))
+
+
+def _flux_loads(model: Model, boundary: Boundary, flux: Any) -> list[Load]:
+    outflow = -model.gravity * flux * fd.TestFunction(model.spaces["head"])
+    return forms.unless_zero(
+        *(
+            Load(boundary.name, "head", flux, outflow * model.ds(boundary, tag), account=tag)
+            for tag in boundary.tags
+        )
+    )
+
+
+_KINDS: dict[type, type[Boundary]] = {
+    getattr(conditions, kind.__name__): kind
+    for kind in (Velocity, Slip, Traction, Pressure, Head, Flux, Leakage, Discharge)
+}
+
+
+def read_boundaries(given: Any, reader: Reader) -> tuple[Boundary, ...]:
+    """One `Boundary` for each key and side, however the dictionary is ordered."""
+    groups: dict[tuple[Any, str, int], list[Any]] = {}
+    for patch, (key, condition) in conditions.assign(reader.layout, given).items():
+        groups.setdefault((key, patch.side, id(condition)), [condition]).append(patch)
+    return tuple(
+        next(_KINDS[kind] for kind in type(condition).__mro__ if kind in _KINDS).read(
+            condition, key, tuple(patches), reader
+        )
+        for (key, *_), (condition, *patches) in groups.items()
+    )
