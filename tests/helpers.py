@@ -12,6 +12,7 @@ import stokes_darcy as sd
 
 matplotlib.use("agg")
 ROOT = Path(__file__).parents[1]
+G = 9.81
 FIELDS = ("velocity", "pressure", "head")
 
 
@@ -59,7 +60,7 @@ def channel(domain, inflow=lambda t: 1.0, **options):
 
 
 def modelled_river(**options):
-    """Every kind of datum and boundary at once, for two hours, in SI units and map coordinates."""
+    """Every kind of input and boundary at once, for two hours, in SI units and map coordinates."""
     x, level = (4.5e5, 4.5e5 + 100), 312.4
     domain = sd.Domain.boxes((x, (310, 311)), (x, (305, 310)), (10, (2, 4)), grading=3)
     stage = sd.Series([0, 1800, 7200], [level, level + 0.1, level])
@@ -81,6 +82,26 @@ def modelled_river(**options):
         wells={"pump": sd.Well((x[0] + 43, 307), rate)},
         **water | options,
     )
+
+
+def turbulent_river(cells, inflow=None, **options):
+    """Water 2 m deep on a slope of 1e-5, with an eddy viscosity that grows from the bed up."""
+    x = (4.5e5, 4.5e5 + 10)
+    domain = sd.Domain.boxes((x, (310, 312)), (x, (308, 310)), (40, (cells, 4)))
+    boundaries = {
+        "fluid_left": inflow or sd.Pressure(G * (312 + 10 * 1e-5)),
+        "fluid_top": sd.Slip(),
+        "fluid_right": sd.Pressure(G * 312),
+    }
+    water = dict(viscosity=1e-6, gravity=G, conductivity=1e-12, storativity=1e-4, alpha=1e3)
+    water["eddy_viscosity"] = lambda x: 1e-3 + 2e-3 * (x[1] - 310)
+    return sd.Problem(domain, initial_head=312, boundaries=boundaries, **water | options)
+
+
+def turbulent_speed(z, ln=np.log):
+    """That river's, at a height z: (a + b z) u′ = g J (2 - z)."""
+    a, b = 1e-3 + 1e-6, 2e-3
+    return G * 1e-5 / b * ((2 + a / b) * ln(1 + b * z / a) - z)
 
 
 def environment():

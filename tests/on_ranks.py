@@ -11,7 +11,7 @@ from pathlib import Path
 import firedrake as fd
 import pytest
 import restartable
-from helpers import channel, from_the_manual, modelled_river
+from helpers import channel, from_the_manual, modelled_river, turbulent_river, turbulent_speed
 
 import stokes_darcy as sd
 from stokes_darcy.experiments import examples
@@ -131,6 +131,31 @@ def modelled(folder, solver):
     return summary(result, [result.reynolds, *(1e5 * flow for flow in flows)])
 
 
+def eddy(folder, solver):
+    result = sd.solve_steady(turbulent_river(12), solver_parameters=solver)
+    speed = result.at([(4.5e5 + 5, 311)])["velocity_x"].item()
+    assert speed == pytest.approx(turbulent_speed(1.0), rel=1e-3)
+    return [speed, 1e-5 * result.reynolds]
+
+
+def openings(folder):
+    """One open boundary with a corner, whose two openings every rank has a part of."""
+    ends = {"fluid": sd.Pressure(lambda x: 1 - x[0]), "fluid_left": sd.Velocity()}
+    result = sd.solve(
+        sd.Problem(boxes(6), viscosity=0.02, inertia=True, boundaries=ends), 1, steps=0.2
+    )
+    return [fd.norm(result.velocity), *result.fluxes.iloc[-1]]
+
+
+def copied(folder):
+    """A domain that is drawn, moved, saved and loaded, with no rank keeping all of it."""
+    domain, path = boxes(4).moved(lambda x: 2 * x), folder / f"copied-{COMM.size}.h5"
+    assert (domain.plot() is not None) == (COMM.rank == 0)
+    sd.solve(sd.Problem(domain, source=1), 0.1, steps=0.1, checkpoint=path)
+    assert str(loaded := sd.load_domain(path)) == str(domain)
+    return [fd.assemble(1 * loaded.interface)]
+
+
 def inertia(folder):
     jet = channel(boxes(4), viscosity=0.02, inertia=True)
     results = sd.solve_steady(jet), sd.solve(jet, 0.5, steps=0.1)
@@ -160,12 +185,24 @@ def errors(folder):
 
 CASES = {
     case.__name__: case
-    for case in (paper, in_3d, resumed, own, tide, inertia, cavity, corner, errors)
+    for case in (
+        paper,
+        in_3d,
+        resumed,
+        own,
+        tide,
+        inertia,
+        openings,
+        copied,
+        cavity,
+        corner,
+        errors,
+    )
 }
 for solver in ("direct", "fieldsplit"):
     CASES |= {
         f"{case.__name__}-{solver}": partial(case, solver=solver)
-        for case in (pond, modelled, reduced)
+        for case in (pond, modelled, reduced, eddy)
     }
     for coupling in ("coupled", "partitioned"):
         CASES[f"{coupling}-{solver}"] = partial(theta, solver=solver, coupling=coupling)

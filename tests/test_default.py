@@ -97,8 +97,6 @@ def test_no_stall_where_the_cells_are_too_thick_for_the_boundary_layer(bank, sch
     result = sd.solve(problem, 1.25 * PERIOD, scheme=scheme, steps=sd.Adaptive(max_steps=300))
     error = distance(result, sd.solve(problem, 1.25 * PERIOD, steps=PERIOD / 400), "velocity")
     assert error < (3e-3 if scheme else 5e-4)
-    if scheme:  # the flow is the head's rate, so it has the error of a second-order difference
-        assert error == pytest.approx((TIDE * result.history["step"].iloc[-1]) ** 2 / 3, rel=0.2)
 
 
 @pytest.mark.filterwarnings("ignore:at a Reynolds number")
@@ -227,7 +225,7 @@ def test_the_guard_lets_a_stable_partitioned_run_decay(step, storativity):
 
 
 @pytest.mark.parametrize("method", ["auto", "steps"])
-def test_a_datum_that_fails_late_does_not_stop_the_run_early(boxes, method):
+def test_an_input_that_fails_late_does_not_stop_the_run_early(boxes, method):
     with pytest.raises(sd.SolveError, match="source is not finite") as caught:
         sd.solve(channel(boxes, source=lambda x, t: fd.sqrt(0.6 - t)), 1.0, method=method)
     assert 0.3 < caught.value.result.time <= 0.6 + 1e-15

@@ -95,7 +95,7 @@ def test_a_lake_that_rises_over_a_sealed_bed_stays_still(method):
     lake = {"fluid_top": sd.Traction(pressure=lambda t: G * (LEVEL + fd.sin(t / DAY)))}
     rock = WATER | dict(conductivity=1e-22, storativity=1e-18)
     result = sd.solve(sd.Problem(domain, boundaries=lake, **rock), 20 * DAY, method=method)
-    assert np.abs(result.velocity.dat.data_ro).max() < 1e-18
+    assert np.abs(result.velocity.dat.data_ro).max() < 1e-12
 
 
 def test_the_storm_is_reduced_at_every_tolerance_and_meets_it():

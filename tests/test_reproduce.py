@@ -7,7 +7,7 @@ import time
 
 import pandas as pd
 import pytest
-from helpers import ROOT, run_python, start_python
+from helpers import FIELDS, ROOT, run_python, start_python
 
 from stokes_darcy.experiments import runs, spatial_tables
 
@@ -45,8 +45,8 @@ def test_a_restart_continues_and_prints_ours_beside_the_papers(interrupted_then_
 
 def test_a_wrong_filter_weight_is_computed_afresh_and_fails(interrupted_then_finished, tmp_path):
     folder = shutil.copytree(interrupted_then_finished[0], tmp_path / "wrong")
-    scheme = folder / "stokes_darcy/timestepping/paper.py"
-    scheme.write_bytes(scheme.read_bytes().replace(b"weight = (1 - 2 *", b"weight = (1 - 3 *"))
+    with (folder / "stokes_darcy/timestepping/paper.py").open("a") as scheme:
+        scheme.write("\nright = filter_correction\nfilter_correction = lambda *a: right(*a) / 4\n")
     _, complaints = run_python(*COMMAND, cwd=folder, status=1)
     assert "FAILED Table 7" in complaints
     assert provenance(folder)["runs_reused"] == 0
@@ -60,6 +60,18 @@ def test_a_saved_run_belongs_to_its_settings_and_libraries(monkeypatch):
     assert key(4) == before != key(8)
     monkeypatch.setitem(runs.versions(), "firedrake", "another")
     assert key(4) != before
+
+
+def test_the_committed_figures_are_those_of_their_provenance():
+    saved = json.loads((ROOT / "figures/provenance.json").read_text("utf-8"))["tables"]
+    assert saved == {path.name: runs.file_digest(path) for path in (ROOT / "figures").glob("*.csv")}
+
+
+@pytest.mark.parametrize("table", spatial_tables.SCHEMES)
+def test_the_code_still_gives_the_committed_tables(table):
+    row = pd.read_csv(ROOT / f"figures/table{table}.csv").iloc[0]
+    ours = spatial_tables.run(table, int(row["n"]))
+    assert [ours[name] for name in FIELDS] == pytest.approx(row[list(FIELDS)].tolist(), rel=1e-6)
 
 
 def test_an_unknown_experiment_lists_the_known():

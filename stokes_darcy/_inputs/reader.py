@@ -131,7 +131,7 @@ class Reader:
                 self.variables.readings.append((name, term))
             elif isinstance(term, fd.Constant | fd.Function) and term is not self.clock:
                 if isinstance(term, Clock):
-                    raise ValueError(f"{name} holds the t of another problem: give a function")
+                    raise ValueError(f"{name} contains the t of another problem: give a function")
                 stand_ins[term] = self.variables.own(name, term, home, region)
             elif isinstance(term, ufl.SpatialCoordinate) and len(term) == self.domain.dim:
                 stand_ins[term] = fd.SpatialCoordinate(home)
@@ -156,7 +156,9 @@ class Reader:
             raise TypeError(f"{name} is a condition, not a value: use conditional(condition, 1, 0)")
         with compiling(name):
             if contains(expression, ufl.Argument):
-                raise ValueError(f"{name} holds a trial or test function: those belong in `terms`")
+                raise ValueError(
+                    f"{name} contains a trial or test function: those belong in `terms`"
+                )
             if not place.patches and contains(expression, ufl.classes.GeometricFacetQuantity):
                 raise ValueError(f"{name} uses a facet's normal or size, which only a boundary has")
             expression = self.owned(name, expression, mesh, region=place.region)

@@ -21,7 +21,7 @@ def transfer(name: str, source: Any, mesh: Any, region: int | None) -> tuple[Any
     """
     theirs, comm = source.function_space().mesh().unique(), mesh.comm
     if theirs.geometric_dimension != mesh.geometric_dimension:
-        raise ValueError(f"{name} holds a Function on a mesh of another dimension")
+        raise ValueError(f"{name} contains a Function on a mesh of another dimension")
     degree, shape = source.ufl_element().embedded_superdegree, source.ufl_shape
     moved = fd.Function(_space(mesh, degree, shape))
     cell_nodes = moved.function_space().cell_node_map().values
@@ -35,13 +35,13 @@ def transfer(name: str, source: Any, mesh: Any, region: int | None) -> tuple[Any
     sample = _sampler(theirs, points, _NEARLY_INSIDE)
     if anywhere(comm, np.isnan(sample(ones))):
         raise ValueError(
-            f"{name} holds a Function whose mesh does not cover the region. Extend that mesh, or "
-            "give the datum by region, in a dictionary"
+            f"{name} contains a Function whose mesh does not cover the region. Extend that mesh, or "
+            "give the input by region, in a dictionary"
         )
     outside = np.isnan(_sampler(theirs, points, 1e-4)(ones))
     if (share := comm.allreduce(outside.sum()) / comm.allreduce(len(points))) > _MOST_OUTSIDE:
         warn(
-            f"{name} holds a Function whose mesh does not cover {share:.0%} of the region, where "
+            f"{name} contains a Function whose mesh does not cover {share:.0%} of the region, where "
             "it is extrapolated. Extend that mesh"
         )
     matrix = to_bernstein(moved.function_space())

@@ -82,7 +82,9 @@ def _stand_in(name: str, source: Any, mesh: Any, region: int | None) -> tuple[An
         return constant, lambda values: constant.assign(values.reshape(source.ufl_shape))
     space = source.function_space()
     if len(space) > 1:
-        raise ValueError(f"{name} holds a Function of a mixed space: use one of its subfunctions")
+        raise ValueError(
+            f"{name} contains a Function of a mixed space: use one of its subfunctions"
+        )
     copy = fd.Function(space.collapse())
 
     def load(values: np.ndarray) -> None:

@@ -12,7 +12,7 @@ from .._support import checks
 from .._support.errors import warn
 from .tagged import Group, Indices, TaggedMesh, facets_of
 
-MAX_CELLS = 50_000_000
+MAX_CELLS = 50_000_000  # beyond what a workstation solves, so `n` was likely misread
 _FACES = {
     2: [("left", "right"), ("bottom", "top")],
     3: [("left", "right"), ("front", "back"), ("bottom", "top")],

@@ -6,7 +6,7 @@ A graph partitioner likes to cut along Γ. That leaves the fluid, and most of th
 import numpy as np
 from numpy.typing import NDArray
 
-_FEWEST_CELLS_PER_RANK = 10
+_FEWEST_CELLS_PER_RANK = 10  # a judgement: with fewer, a halo is larger than its share
 
 
 def balanced(

@@ -14,7 +14,7 @@ from .checkpoint import File
 from .plots import Frame, Section, colour_levels
 from .result import Result
 
-_PIXELS = 30_000
+_PIXELS = 30_000  # half the resolution of a plot, since there are many frames
 
 
 def animate(

@@ -10,8 +10,8 @@ from .._physics.problem import model_of
 from .._support import checks
 from .result import Result, is_steady, sampler
 
-_PIXELS = 120_000
-_BANDS_PER_DECADE = 3
+_PIXELS = 120_000  # about one sample for each pixel of the default figure
+_BANDS_PER_DECADE = 3  # so a band is a factor of about two
 
 
 def plot(

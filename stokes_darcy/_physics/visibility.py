@@ -16,7 +16,7 @@ from .model import Model
 _SHARP = (Condition, MathFunction, MaxValue, MinValue, Power)
 _MOST_PARTS = 24  # of an input, in one kernel: more would take seconds to compile
 # The share by which the whole input may be off, and one of its features. Both are judgements,
-# which tests/model/test_inputs.py tries from both sides.
+# which tests/physics/test_inputs.py tries from both sides.
 _MISSED, _MISSED_PART = 0.04, 0.5
 
 

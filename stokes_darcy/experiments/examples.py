@@ -205,7 +205,7 @@ def stirred(n: int, **options: Any) -> sd.Problem:
 def whatever_the_speed(run: sd.Stepper) -> list[sd.Result]:
     """All results of a study of the linear equations, in which speeds mean nothing."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Stokes flow does not hold")
+        warnings.filterwarnings("ignore", "Stokes flow does not hold|at a Reynolds number")
         return list(run)
 
 

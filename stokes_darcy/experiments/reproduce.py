@@ -20,7 +20,7 @@ from . import (
     theorems,
 )
 from .outcome import Outcome, text
-from .runs import Record, Run, SavedRuns, code_digest, machine, versions, write_whole
+from .runs import Record, Run, SavedRuns, file_digest, machine, versions, write_whole
 
 _NUMBERED: list[tuple[str, Sequence[int], Callable[..., Outcome]]] = [
     ("table", list(spatial_tables.SCHEMES), spatial_tables.experiment),
@@ -55,6 +55,7 @@ def reproduce(
 
     began, peaks = time.perf_counter(), [0.0]
     checks: dict[str, bool] = {}
+    tables: list[str] = []
     saved = SavedRuns(folder / ".runs", processes)
 
     def compute(runs: Sequence[Run]) -> list[Record]:
@@ -77,6 +78,7 @@ def reproduce(
             outcome = experiment(compute=compute)
             _write(outcome, folder)
             checks |= outcome.checks
+            tables += [f"{name}.csv" for name in outcome.tables]
     finally:
         saved.close()
 
@@ -84,7 +86,7 @@ def reproduce(
         "quick": quick,
         "experiments": list(wanted),
         "stokes-darcy": sd.__version__,
-        "code_digest": code_digest(),
+        "tables": {name: file_digest(folder / name) for name in sorted(tables)},
         "versions": versions(),
         "machine": machine(),
         "processes": saved.processes,

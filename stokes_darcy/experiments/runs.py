@@ -119,6 +119,10 @@ def code_digest() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
 
 
+def file_digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()[:16]
+
+
 @cache
 def versions() -> dict[str, str]:
     packages = ["firedrake", "fenics-ufl", "petsc4py", "numpy", "scipy"]

@@ -97,7 +97,8 @@ def test_interface_in_pieces_and_in_3d(tmp_path, dim, centres):
     assert (
         result.fluxes["outlet"].item() == pytest.approx(volume) == -result.fluxes["exchange"].item()
     )
-    assert domain.plot() is not None
+    labels = {text.get_text() for text in domain.plot().get_legend().get_texts()}
+    assert {"outlet", "interface"} <= labels
 
 
 def test_from_a_firedrake_mesh():

@@ -1,5 +1,6 @@
 """Probes, pictures, ParaView files and progress bars."""
 
+import time
 from xml.etree import ElementTree
 
 import numpy as np
@@ -60,7 +61,11 @@ def test_a_resumed_run_continues_the_output_without_repeats(smooth, tmp_path):
 
 
 def test_progress_bar_is_quiet_when_piped(smooth, capsys):
-    sd.solve(smooth, 1.0, steps=0.5)
+    def slowly(m, t):
+        time.sleep(3.1 * (m == 0))  # the bar appears after 3 s
+        return 0.25
+
+    sd.solve(smooth, 1.0, steps=slowly)
     assert capsys.readouterr() == ("", "")
     sd.solve(smooth, 1.0, steps=0.5, progress=True)
     assert "of 1 |" in capsys.readouterr().err

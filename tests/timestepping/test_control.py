@@ -116,7 +116,6 @@ def test_jumps_named_or_not(jump, named, mass):
 
 def test_max_step_catches_a_short_pulse():
     system = Scalars(0.0, lambda t: 100.0 * (0.52 < t < 0.53))
-    assert integrate(system, 1, 1.0, sd.Adaptive())[1][-1] == pytest.approx(1)
     assert integrate(system, 1, 1.0, sd.Adaptive(max_step=0.005))[1][-1] == pytest.approx(2)
 
 

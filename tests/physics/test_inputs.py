@@ -201,7 +201,9 @@ def test_an_inflow_that_the_walls_overrule_is_named():
 def test_a_function_must_cover_its_region(layers):
     lower_half = function_on(fd.RectangleMesh(4, 4, 1, 0.5), lambda x: 2 + 0 * x[0])
     for partial in (lower_half, 3 * lower_half, function_on(layers.fluid_mesh, lambda x: x[1])):
-        with pytest.raises(ValueError, match="source holds a Function whose mesh does not cover"):
+        with pytest.raises(
+            ValueError, match="source contains a Function whose mesh does not cover"
+        ):
             sd.Problem(layers, source=partial)
     with pytest.warns(match=r"does not cover \d+% of the region"):
         sd.Problem(layers, source=function_on(fd.RectangleMesh(1, 1, 1, 0.85), lambda x: x[0]))
@@ -227,7 +229,7 @@ def test_a_smooth_field_from_another_mesh_arrives_exactly(boxes):
     assert result.budget["source"].item() == pytest.approx(1 + 1 / 2 + 1 / 9)
 
 
-def test_every_porous_datum_by_region(layers):
+def test_every_porous_input_by_region(layers):
     problem = sd.Problem(
         layers,
         storativity={"clay": 3, "porous": 1},

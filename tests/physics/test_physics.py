@@ -172,8 +172,7 @@ def test_budget_closes_through_an_impulsive_start(boxes, options):
 
 
 def test_flux_through_a_prescribed_head_matches_the_exact_one():
-    fluxes = sd.solve(
-        examples.section_5_2(16, natural=["porous_left", "porous_right"]), 0.5
-    ).fluxes.iloc[-1]
-    assert fluxes["porous_left"] == pytest.approx(-(np.pi**2) / 2 * np.cos(0.5), rel=1e-5)
-    assert fluxes["porous_bottom"] == pytest.approx(0, abs=1e-4)  # ∫ (2 - π sin πx) dx
+    """The heads on the sides are prescribed, and the flux through the bottom is given."""
+    fluxes = sd.solve(examples.section_5_2(16, natural=["porous_bottom"]), 0.5).fluxes.iloc[-1]
+    exact = -(np.pi**2) / 2 * np.cos(0.5)
+    assert fluxes[["porous_left", "porous_right"]].tolist() == pytest.approx([exact] * 2, rel=1e-3)

@@ -78,9 +78,11 @@ def drifting(domain):
 
 def test_unsymmetric_terms_under_both_presets_and_couplings(boxes):
     direct, split = (
-        sd.solve(drifting(boxes), 1.0, solver_parameters=name) for name in ("direct", "fieldsplit")
+        sd.solve(drifting(boxes), 1.0, method="steps", solver_parameters=name)
+        for name in ("direct", "fieldsplit")
     )
     assert_same_flow(split, direct, 1e-4)
+    assert_same_flow(sd.solve(direct.problem, 1.0, method="reduced"), direct, 1e-4)
     assert direct.history["iterations"].median() == 1
     assert direct.budget["residual"].abs().max() < 1e-10 < abs(direct.budget["terms"].iloc[-1])
     scheme = sd.ThetaScheme(coupling="partitioned")

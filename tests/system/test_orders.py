@@ -103,7 +103,8 @@ def test_a_higher_degree_under_fieldsplit_and_in_probes_plots_and_checkpoints(tm
     head = np.exp(-2 * offset**2) * (np.cos(z) - 4 * offset * np.sin(z))
     assert result.probes["bed", "head"].tolist() == pytest.approx(head.tolist(), abs=3e-5)
     assert result.darcy_velocity.ufl_element().degree() == 3
-    assert sd.plot(result).collections
+    shades = sd.plot(result, field="head", streamlines=0).collections[0]
+    assert shades.zmin < result.at([0.37, 0.81])["head"].item() < shades.zmax < 3
     with pytest.raises(ValueError, match="differs in degree"):
         sd.solve(examples.travelling_pulse(6, degree=3), 0.2, resume=path)
 
