@@ -70,7 +70,7 @@ def test_the_committed_figures_are_those_of_their_provenance():
 @pytest.mark.parametrize("table", spatial_tables.SCHEMES)
 def test_the_code_still_gives_the_committed_tables(table):
     row = pd.read_csv(ROOT / f"figures/table{table}.csv").iloc[0]
-    ours = spatial_tables.run(table, int(row["n"]))
+    ours = spatial_tables.run(table, int(row["n"]), "mini", 100)
     assert [ours[name] for name in FIELDS] == pytest.approx(row[list(FIELDS)].tolist(), rel=1e-6)
 
 

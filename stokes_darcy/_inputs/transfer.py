@@ -35,14 +35,14 @@ def transfer(name: str, source: Any, mesh: Any, region: int | None) -> tuple[Any
     sample = _sampler(theirs, points, _NEARLY_INSIDE)
     if anywhere(comm, np.isnan(sample(ones))):
         raise ValueError(
-            f"{name} contains a Function whose mesh does not cover the region. Extend that mesh, or "
-            "give the input by region, in a dictionary"
+            f"{name} contains a Function whose mesh does not cover the region. Extend that mesh, "
+            "or give the input by region, in a dictionary"
         )
     outside = np.isnan(_sampler(theirs, points, 1e-4)(ones))
     if (share := comm.allreduce(outside.sum()) / comm.allreduce(len(points))) > _MOST_OUTSIDE:
         warn(
-            f"{name} contains a Function whose mesh does not cover {share:.0%} of the region, where "
-            "it is extrapolated. Extend that mesh"
+            f"{name} contains a Function whose mesh does not cover {share:.0%} of the region, "
+            "where it is extrapolated. Extend that mesh"
         )
     matrix = to_bernstein(moved.function_space())
 
