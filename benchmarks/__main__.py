@@ -32,6 +32,7 @@ PARTS = {
     "memory": "scale",
     "million_unknowns": "scale",
     "two_ranks": "scale",
+    "memory_by_ranks": "scale",
     "digits": "scale",
 }
 

@@ -75,21 +75,13 @@ def inertia_step(quick):
 
 
 def inertia_iterations(quick):
-    """Iterations for each linear solve: in the worst of the first five steps, and when steady."""
-    fd.PETSc.Log.begin()
-    event, rows = fd.PETSc.Log.Event("StokesDarcySolve"), []
+    """Linear iterations for a whole nonlinear solve: in the fifth step, and when steady."""
+    rows = []
     for n, reynolds in [(8, 100)] if quick else [(32, 1), (32, 10), (32, 100), (64, 100)]:
         problem, row = examples.cavity(n, reynolds), dict(n=n, reynolds=reynolds)
         for step in (0.02, 1.0):
-            run, each = (
-                sd.Stepper(problem, 5 * step, steps=step, solver_parameters="fieldsplit"),
-                [],
-            )
-            for _ in range(5):
-                before = event.getPerfInfo()["count"]
-                iterations = next(run).history["iterations"].iloc[-1]
-                each.append(iterations / (event.getPerfInfo()["count"] - before))
-            row[f"k={step:g}"] = max(each)
+            result = sd.solve(problem, 5 * step, steps=step, solver_parameters="fieldsplit")
+            row[f"k={step:g}"] = int(result.history["iterations"].iloc[-1])
         steady = sd.solve_steady(problem, solver_parameters="fieldsplit").history.iloc[0]
-        rows.append(row | dict(steady=steady["iterations"] / steady["solves"]))
+        rows.append(row | dict(steady=int(steady["iterations"])))
     return rows

@@ -188,6 +188,29 @@ def two_ranks(quick):
     ]
 
 
+def memory_of_a_rank(n, dim):
+    """To be run on each rank. What the imports and the loaded kernels take does not count."""
+    ten_steps(3, dim, "fieldsplit")
+    before = peak_gb()
+    row = ten_steps(n, dim, "fieldsplit")
+    largest = max(fd.COMM_WORLD.allgather(peak_gb() - before))
+    row = dict(dim=dim, unknowns=row["unknowns"], ranks=fd.COMM_WORLD.size, largest_gb=largest)
+    fd.PETSc.Sys.Print(json.dumps(row))
+
+
+def memory_by_ranks(quick):
+    """Nothing is timed, so the ranks may outnumber the cores."""
+    rows = []
+    for case in [(16, 2)] if quick else [(200, 2), (20, 3)]:
+        script = f"from benchmarks.scale import *; memory_of_a_rank{case}"
+        for ranks in ("1", "4"):
+            command = ["mpiexec", "--oversubscribe", "-n", ranks, sys.executable, "-c", script]
+            printed = subprocess.check_output(command, env=os.environ)
+            rows.append(json.loads(printed.splitlines()[0]))
+        rows[-1]["fall"] = rows[-2]["largest_gb"] / rows[-1]["largest_gb"]
+    return rows
+
+
 def digits(quick):
     """Tables 1-4 with factorisations reused, against a fresh one in each step. Nothing is timed."""
     cases = [dict(table=3, tolerance=1e-6, n=8 if quick else 120)]
