@@ -291,6 +291,18 @@ def mesh_of(domain: Domain, side: str) -> Any:
     return domain.fluid_mesh if side == "fluid" else domain.porous_mesh
 
 
+def on_whole_mesh(domain: Domain, degree: int, by_side: Mapping[str, Any]) -> Any:
+    """One discontinuous Function, from an expression on each side's own mesh."""
+    is_vector = bool(by_side["fluid"].ufl_shape)
+    make = fd.VectorFunctionSpace if is_vector else fd.FunctionSpace
+    whole = fd.Function(make(domain.mesh, "DG", degree))
+    for side, value in by_side.items():
+        part = fd.Function(make(mesh_of(domain, side), "DG", degree)).interpolate(value)
+        lifted = fd.Function(whole.function_space()).interpolate(part, allow_missing_dofs=True)
+        whole.dat.data[:] += lifted.dat.data_ro
+    return whole
+
+
 def check_unmoved(domain: Domain) -> None:
     """Sizes, bounds and checkpoints all keep the coordinates that the domain was made with."""
     if anywhere(domain.comm, domain._digests() != domain._built_as):

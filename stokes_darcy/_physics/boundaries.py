@@ -3,17 +3,20 @@
 n points out of the domain. A patch's account has the number of its tag, and counts the flow out.
 """
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import firedrake as fd
-from ufl import dot
+from ufl import dot, zero
 
 from .._inputs.reader import Reader, depends_on_place, depends_on_time, is_zero
 from .._mesh.layout import Patch
 from .._system.equations import Condition, Directions, Load, Rate, Term, Total, Values
 from . import conditions, discharge, forms
 from .model import Boundary, Model
+
+Fields = Mapping[str, Any]
 
 
 class Velocity(Boundary):
@@ -28,6 +31,9 @@ class Velocity(Boundary):
 
 class Slip(Boundary):
     """u·n = 0, and no shear"""
+
+    def outflow(self, model: Model, fields: Fields, datum: Any) -> Any:
+        return zero()  # on a curve, u·n is so only in the mean
 
     def brings(self, model: Model, datum: Any) -> Condition:
         return Condition(directions=[Directions("velocity", self.tags, free="tangential")])
@@ -99,6 +105,9 @@ class Head(Boundary):
 class Flux(Boundary):
     """q·n = value, which is the load -g (value, ψ)"""
 
+    def outflow(self, model: Model, fields: Fields, datum: Any) -> Any:
+        return self.value
+
     def brings(self, model: Model, datum: Any) -> Condition:
         return Condition(loads=_flux_loads(model, self, self.value))
 
@@ -128,6 +137,9 @@ class Leakage(Boundary):
     def water_level(self, model: Model) -> Any:
         return self.value
 
+    def outflow(self, model: Model, fields: Fields, datum: Any) -> Any:
+        return self.conductance * (fields["head"] - forms.above(self.value, datum))
+
     def brings(self, model: Model, datum: Any) -> Condition:
         (_, _, phi), (_, _, psi) = fd.TrialFunctions(model.space), fd.TestFunctions(model.space)
         C, own = self.conductance, fd.TestFunction(model.spaces["head"])
@@ -155,10 +167,14 @@ class Discharge(Boundary):
             profile, along = partial(discharge.speeds, model, self), model.interface_tags
             total = Total(self.name, "velocity", self.tags, self.value, profile, along)
             return Condition(totals=[total])
+        return Condition(loads=_flux_loads(model, self, self.outflow(model, {}, datum)))
+
+    def outflow(self, model: Model, fields: Fields, datum: Any) -> Any:
+        if self.side == "fluid":
+            return super().outflow(model, fields, datum)
         n = fd.FacetNormal(model.domain.porous_mesh)
         across = dot(n, model.conductivity * n)
-        whole = fd.Constant(fd.assemble(across * model.ds(self)))
-        return Condition(loads=_flux_loads(model, self, self.value * across / whole))
+        return self.value * across / fd.Constant(fd.assemble(across * model.ds(self)))
 
 
 def _flux_loads(model: Model, boundary: Boundary, flux: Any) -> list[Load]:
