@@ -38,6 +38,7 @@ __all__ = [
     "load_domain",
     "plot",
     "read_gauge",
+    "refine",
     "solve",
     "solve_steady",
     "timestepping",

@@ -11,6 +11,7 @@ from ._output.result import Result
 from ._physics.conditions import Discharge, Flux, Head, Leakage, Pressure, Slip, Traction, Velocity
 from ._physics.problem import Problem
 from ._physics.wells import Well
+from ._refine import refine
 from ._run import Stepper, solve, solve_steady
 from ._support import citation
 

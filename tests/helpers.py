@@ -136,3 +136,38 @@ def run_python(*arguments, status=0, **options):
     out, err = finish(process := start_python(*arguments, **options))
     assert process.returncode == status, out + err
     return out, err
+
+
+class Pumping:
+    """Water over a closed bed, under a lid whose pressure is one wave of a cosine.
+
+    With u = F′ sin kx and v = -kF cos kx, F is a sum of (1, y) exp(±ky). Its four factors and the
+    head's amplitude follow from two conditions on the lid and three on Γ.
+    """
+
+    length, height, nu, g, lid = 0.1, 0.025, 1e-6, 9.81, 1e-7
+
+    def __init__(self, K=1e-3, depth=0.05):
+        self.K, self.depth, k = K, depth, 2 * np.pi / self.length
+
+        def F(y, order=0):
+            pairs = [(s**order, s**order * y + order * s ** (order - 1), s) for s in (k, -k)]
+            return np.array([*(c * np.exp(s * y) for *factors, s in pairs for c in factors), 0])
+
+        def stress(y):
+            return -self.nu * (F(y, 3) - 3 * k**2 * F(y, 1)) / k
+
+        head, slip = np.eye(5)[4], np.sqrt(self.nu * self.g / K)
+        rows = [F(self.height, 1), stress(self.height), stress(0) - self.g * head]
+        rows += [F(0) - K * np.tanh(k * depth) * head]
+        rows += [self.nu * (F(0, 2) + k**2 * F(0)) - slip * F(0, 1)]
+        self.k, self.head = k, np.linalg.solve(rows, [0, self.g * self.lid, 0, 0, 0])[4]
+        self.infiltration = 2 * K * self.head * np.tanh(k * depth)
+
+    def problem(self, n, **options):
+        along, cells = (0, self.length), (n, (max(2, n // 4), max(2, n // 2)))
+        domain = sd.Domain.boxes((along, (0, self.height)), (along, (-self.depth, 0)), n=cells)
+        lid = sd.Pressure(lambda x: self.g * self.lid * fd.cos(self.k * x[0]))
+        boundaries = {"fluid": sd.Slip(), "fluid_top": lid}
+        water = dict(viscosity=self.nu, gravity=self.g, viscous_form="stress")
+        return sd.Problem(domain, conductivity=self.K, boundaries=boundaries, **water, **options)

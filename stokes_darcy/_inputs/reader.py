@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from numbers import Real
 from typing import Any
@@ -10,10 +10,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
 from .._mesh.domain import Domain, layout_of, mesh_of
-from .._mesh.layout import find, unknown
+from .._mesh.layout import SIDES, find, unknown
 from .grid import NotCovered, Place, needed_at
 from .series import Clock, Reading
 from .variables import Variables
@@ -67,9 +67,14 @@ def compiling(name: str) -> Iterator[None]:
 
 
 class Reader:
-    """Reads the inputs of one problem."""
+    """Reads the inputs of one problem. They may have been written for `coarser` domains."""
 
-    def __init__(self, domain: Domain, degree: int) -> None:
+    def __init__(self, domain: Domain, degree: int, coarser: Sequence[Domain] = ()) -> None:
+        self.coarser = coarser
+        self.meshes = {mesh_of(d, side): mesh_of(domain, side) for d in coarser for side in SIDES}
+        """Ours, for each of theirs."""
+        self.formulas: dict[str, list[Any]] = {}
+        """What each input's function returned, in a form that does not depend on the mesh."""
         self.domain, self.layout, self.variables = domain, layout_of(domain), Variables(domain.comm)
         self.time = self.clock = self.variables.clock
         """What functions are given as t, and the clock in it."""
@@ -122,7 +127,8 @@ class Reader:
         """`expression`, with stand-ins on `meshes` for the user's Constants, Functions and x."""
         stand_ins = {}
         for term in list(traverse_unique_terminals(expression)):
-            home = next((m for m in meshes if m in ufl.domain.extract_domains(term)), meshes[0])
+            own = [self.meshes.get(mesh, mesh) for mesh in ufl.domain.extract_domains(term)]
+            home = next((mesh for mesh in meshes if mesh in own), meshes[0])
             if isinstance(term, fd.Constant | ufl.classes.ScalarValue):
                 values = term.values() if isinstance(term, fd.Constant) else term.value()
                 if not np.isfinite(values).all() or np.iscomplexobj(values):
@@ -135,12 +141,15 @@ class Reader:
                 stand_ins[term] = self.variables.own(name, term, home, region)
             elif isinstance(term, ufl.SpatialCoordinate) and len(term) == self.domain.dim:
                 stand_ins[term] = fd.SpatialCoordinate(home)
+            elif isinstance(term, ufl.classes.GeometricQuantity) and self.meshes:
+                stand_ins[term] = type(term)(own[0])
         return ufl.replace(expression, stand_ins)
 
     def _expression(self, given: Any, side: str, place: Place, shapes: tuple[Shape, ...]) -> Any:
         name, mesh = place.name, mesh_of(self.domain, side)
         with compiling(name), needed_at(place):
             given = _called(name, given, fd.SpatialCoordinate(mesh), self.time)
+        self.formulas[name] = _formula(given)
         if given is None or (isinstance(given, Real) and given == 0):
             return ufl.zero(shapes[0])
         try:
@@ -225,6 +234,16 @@ def _to_ufl(given: Any) -> Any:
     if all(isinstance(entry, Real) for entry in _leaves(given)):
         return fd.Constant(np.array(given, dtype=float))  # so that no value is compiled in
     return ufl.as_tensor(given)
+
+
+def _formula(given: Any) -> list[Any]:
+    """Its numbers, and the kinds of its other parts."""
+    parts = [
+        part
+        for leaf in _leaves(given)
+        for part in (unique_post_traversal(leaf) if isinstance(leaf, ufl.classes.Expr) else [leaf])
+    ]
+    return [float(p) if isinstance(p, Real | ufl.classes.ScalarValue) else type(p) for p in parts]
 
 
 def _leaves(given: Any) -> list[Any]:

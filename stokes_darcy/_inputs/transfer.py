@@ -9,9 +9,10 @@ import numpy as np
 from .._support.errors import warn
 from .._support.parallel import anywhere
 from .bernstein import to_bernstein
+from .sampled import Sampled, at_rule
 
 _NEARLY_INSIDE = 0.5  # of a cell: two meshes of one curved region differ by less
-_MOST_OUTSIDE, _MOST_MISSED = 0.01, 0.05  # of the region, and of a total: judgements
+_MOST_OUTSIDE = 0.01  # of the region: a judgement
 
 
 def transfer(name: str, source: Any, mesh: Any, region: int | None) -> tuple[Any, Callable]:
@@ -23,7 +24,7 @@ def transfer(name: str, source: Any, mesh: Any, region: int | None) -> tuple[Any
     if theirs.geometric_dimension != mesh.geometric_dimension:
         raise ValueError(f"{name} contains a Function on a mesh of another dimension")
     degree, shape = source.ufl_element().embedded_superdegree, source.ufl_shape
-    moved = fd.Function(_space(mesh, degree, shape))
+    moved = Sampled(_space(mesh, degree, shape))
     cell_nodes = moved.function_space().cell_node_map().values
     if region is not None:
         cells = mesh.cell_subset(region).indices
@@ -54,29 +55,13 @@ def transfer(name: str, source: Any, mesh: Any, region: int | None) -> tuple[Any
             dips = _is_negative(np.einsum("ij,cj...->ci...", matrix, values), shape)
             values[dips.any(axis=1)] = values[dips.any(axis=1)].mean(axis=1, keepdims=True)
         moved.dat.data[cell_nodes] = values
-        if region is None and name in ("source", "force"):
-            _check_seen(name, source, moved)
 
+    def original(degree: int) -> np.ndarray:
+        points = at_rule(fd.SpatialCoordinate(mesh), mesh, degree).dat.data_ro
+        return _sampler(theirs, points, 1e-4)(source)
+
+    moved.original = original
     return moved, move
-
-
-def _check_seen(name: str, source: Any, moved: Any) -> None:
-    """Compare a load with what has arrived of it, at the centres of its own cells."""
-    theirs, mesh = source.function_space().mesh().unique(), moved.function_space().mesh()
-    x = fd.SpatialCoordinate(theirs)
-    centres, volumes, given = (
-        fd.Function(_space(theirs, 0, value.ufl_shape)).interpolate(value).dat.data_ro
-        for value in (x, fd.CellVolume(theirs), source)
-    )
-    arrived = _sampler(mesh, centres, 1e-4)(moved)
-    given = np.where(np.isnan(arrived), 0, given)
-    totals = [volumes @ values for values in (np.nan_to_num(arrived) - given, np.abs(given))]
-    missed, whole = mesh.comm.allreduce(np.array(totals))
-    if np.any(np.abs(missed) > _MOST_MISSED * whole):
-        warn(
-            f"the mesh is too coarse to see {name}, which comes from a finer one, so its total is "
-            "wrong. Refine the mesh, or project that Function onto it first"
-        )
 
 
 def _space(mesh: Any, degree: int, shape: tuple[int, ...]) -> Any:

@@ -11,6 +11,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from .sampled import Sampled
 from .series import Clock, Reading
 from .transfer import transfer
 
@@ -85,7 +86,9 @@ def _stand_in(name: str, source: Any, mesh: Any, region: int | None) -> tuple[An
         raise ValueError(
             f"{name} contains a Function of a mixed space: use one of its subfunctions"
         )
-    copy = fd.Function(space.collapse())
+    copy = (Sampled if isinstance(source, Sampled) else fd.Function)(space.collapse())
+    if isinstance(source, Sampled):
+        copy.original = source.original
 
     def load(values: np.ndarray) -> None:
         copy.dat.data_wo[...] = values

@@ -273,6 +273,16 @@ def domain_from(
     return domain
 
 
+def refined(domain: Domain, marks: Any) -> Domain:
+    """With each cell bisected as often as `marks` says, and the same names."""
+    layout = domain._layout
+    by_patches: Any = tagged.from_firedrake(domain.mesh.refine_marked_elements(marks), {}, {})
+    fluid, porous = ([region.number for region in layout.regions_on(side)] for side in SIDES)
+    return domain_from(
+        lambda: from_arrays(asdict(layout), as_arrays(by_patches)), fluid, porous, domain.comm
+    )
+
+
 def _shared_out(arrays: dict[str, Any], ranks: int) -> list[dict[str, Any]]:
     parts = {name: np.array_split(rows, ranks) for name, rows in arrays.items()}
     return [{name: parts[name][rank] for name in parts} for rank in range(ranks)]

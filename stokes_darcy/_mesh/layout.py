@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
+from operator import attrgetter
 from typing import Any, TypeVar
 
 import numpy as np
@@ -83,6 +84,15 @@ class Layout:
 
     def patches_of(self, boundary: int) -> list[Patch]:
         return [patch for patch in self.patches if boundary in patch.boundaries]
+
+    def tag_like(self, coarser: "Layout", tag: int) -> int:
+        """Ours for a patch of a `coarser` mesh, whose pieces may be numbered in another order."""
+
+        def alike(layout: Layout) -> list[int]:
+            traits = attrgetter("side", "region", "boundaries")
+            return [p.tag for p in layout.patches if traits(p) == traits(coarser.patches[tag - 1])]
+
+        return alike(self)[alike(coarser).index(tag)]
 
     def select(self, key: Key) -> tuple[int, list[Patch]]:
         """The patches that a key stands for, and its rank: a boundary 0, a region 1, a side 2."""

@@ -7,7 +7,7 @@ import firedrake as fd
 import ufl
 
 from .._inputs.reader import Reader, compiling
-from .._mesh.domain import PatchTag
+from .._mesh.domain import PatchTag, layout_of
 from .._mesh.layout import SIDES
 from .._support.internals import split_form
 
@@ -31,7 +31,22 @@ def read_terms(terms: Any, space: Any, reader: Reader) -> Any:
     if not isinstance(form, ufl.Form):
         raise TypeError(f"terms must return a UFL form, not a {type(form).__name__}. {_MEASURES}")
     with compiling("terms"):
-        return ufl.Form([_checked(integral, reader) for integral in form.integrals()])
+        return ufl.Form([_checked(_on_our_mesh(i, reader), reader) for i in form.integrals()])
+
+
+def _on_our_mesh(integral: Any, reader: Reader) -> Any:
+    """The same integral, if it was written with a measure of a coarser domain."""
+    if (mesh := integral.ufl_domain()) not in reader.meshes:
+        return integral
+    if isinstance(tag := integral.subdomain_id(), PatchTag):
+        theirs = next(d for d in reader.coarser if mesh in (d.fluid_mesh, d.porous_mesh))
+        tag = PatchTag(reader.layout.tag_like(layout_of(theirs), tag))
+    others = {
+        reader.meshes[m]: kind for m, kind in integral.extra_domain_integral_type_map().items()
+    }
+    return integral.reconstruct(
+        domain=reader.meshes[mesh], subdomain_id=tag, extra_domain_integral_type_map=others
+    )
 
 
 def _checked(integral: Any, reader: Reader) -> Any:

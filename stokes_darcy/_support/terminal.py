@@ -6,7 +6,7 @@ from typing import Any
 from tqdm import tqdm
 
 
-def progress_bar(wanted: bool | None, total: float, **options: Any) -> Any:
+def progress_bar(wanted: bool | None, total: float | None, **options: Any) -> Any:
     """A bar that appears once a run proves long. By default, only in a terminal or a notebook."""
     in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
     shown = (sys.stderr.isatty() or in_notebook) if wanted is None else wanted
