@@ -29,5 +29,9 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 if os.path.exists(_header := os.path.join(_prefix, "include", "firedrake_kernels.h")):
     os.environ.setdefault("PYOP2_CFLAGS", f"-include {_header}")
 
+# GCC 15 vectorises some interpolation kernels into garbage, even at Firedrake's cautious -O2.
+if (_flag := "-fno-tree-loop-vectorize") not in (_flags := os.environ.get("PYOP2_CFLAGS", "")):
+    os.environ["PYOP2_CFLAGS"] = f"{_flags} {_flag}".strip()
+
 # Firedrake keeps its finished kernels, so Loopy's cache of their stages only costs time.
 os.environ.setdefault("LOOPY_NO_CACHE", "1")
