@@ -230,7 +230,7 @@ def test_a_developed_flow_is_the_same_with_inertia_and_gets_no_warning():
         (8, 1, False, []),
         (8, 100, False, ["Stokes flow does not hold"]),
         (8, 100, True, []),
-        (4, 2000, True, ["too coarse"]),
+        (4, 1000, True, ["too coarse"]),
         (4, 1e5, True, ["turbulent", "too coarse"]),
     ],
 )
