@@ -65,6 +65,7 @@ class Layout:
     boundaries: list[Part]
     patches: list[Patch]
     thinnest: float  # the least height of a cell
+    elongation: float  # the length over the height that a tenth of the cells exceed
 
     @property
     def rounding(self) -> float:
@@ -199,8 +200,10 @@ def lay_out(source: TaggedMesh, fluid: Any, porous: Any) -> tuple[Layout, Tagged
     bounds = np.column_stack([mesh.vertices.min(axis=0), mesh.vertices.max(axis=0)]).tolist()
     dim, corners = vertices.shape[1], vertices[cells]
     widths = np.linalg.norm(np.ptp(corners, axis=1), axis=1)
-    thinnest = float((volumes * math.factorial(dim) / widths ** (dim - 1)).min())
-    return Layout(dim, bounds, regions, boundaries, patches, thinnest), mesh
+    heights = volumes * math.factorial(dim) / widths ** (dim - 1)
+    largest_facets = sizes_of(vertices[all_facets]).reshape(len(cells), -1).max(axis=1)
+    elongation = float(np.quantile(widths * largest_facets / (dim * volumes), 0.9))
+    return Layout(dim, bounds, regions, boundaries, patches, float(heights.min()), elongation), mesh
 
 
 def _sides_of_regions(regions: list[Group], fluid: Any, porous: Any) -> dict[int, str]:
