@@ -1,6 +1,6 @@
 """Flows on meshes of random fineness, for the estimate of the error in space.
 
-usage: python drawn_meshes.py COUNT
+usage: python drawn_meshes.py [FIRST_SEED] END
 
 Each case is a result and its true error, against a closed form or a much finer solution.
 """
@@ -160,17 +160,12 @@ KINDS = [pumping, tide, aquitard, pond, reach, well, crest, patches, channel, po
 
 def case(seed):
     kind = KINDS[seed % len(KINDS)]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
         result, error = kind(np.random.default_rng(seed))
-    estimate = result.space_error
-    return dict(
-        seed=seed,
-        kind=kind.__name__,
-        error=error,
-        estimate=estimate.relative,
-        cause=estimate.causes.index[0],
-    )
+    warns = any("too coarse to see" in str(warning.message) for warning in said)
+    estimate = result.space_error.relative
+    return dict(seed=seed, kind=kind.__name__, error=error, estimate=estimate, warns=warns)
 
 
 if __name__ == "__main__":
@@ -182,4 +177,4 @@ if __name__ == "__main__":
     bands = pd.cut(
         table["error"], [-1, 0.02, 0.2, np.inf], labels=["within 2%", "2% to 20%", "over 20%"]
     )
-    print(pd.crosstab(bands, (table["estimate"] > 0.06).rename("warns")))
+    print(pd.crosstab(bands, table["warns"]))

@@ -167,6 +167,16 @@ def cavity(folder):
     return [fd.norm(result.velocity), fd.norm(result.pressure), fd.norm(result.head)]
 
 
+def refined(folder):
+    """The estimate, the conservative velocity and one refinement, beside a well and a raster."""
+    result = sd.solve(problem := modelled_river(), 3600.0, steps=1800.0)
+    with pytest.warns(match="refine stopped"):
+        fine = sd.refine(problem, 1e-4, max_unknowns=problem.space.dim() + 400)
+    w, error = result.conservative_velocity, result.space_error
+    sizes = 1e5 * fd.norm(w), 1e5 * fd.norm(fd.div(w)), fine.space.dim()
+    return [*sizes, error.relative, *error.place, *(1e5 * sd.solve_steady(fine).exchange.iloc[0])]
+
+
 def errors(folder):
     """Each is raised on every rank."""
     domain, failing = boxes(4), lambda x, t: fd.sqrt(0.6 - t)
@@ -196,6 +206,7 @@ CASES = {
         copied,
         cavity,
         corner,
+        refined,
         errors,
     )
 }

@@ -57,7 +57,11 @@ def test_more_ranks_agree_with_one(ranks, case, folder):
     iterative = "fieldsplit" in case or case == "paper"
     # In map coordinates, water's slow velocity keeps fewer digits.
     share = (
-        1e-3 if iterative else 1e-5 if case.startswith(("modelled", "reduced", "eddy")) else 1e-7
+        1e-3
+        if iterative
+        else 1e-5
+        if case.startswith(("modelled", "reduced", "eddy", "refined"))
+        else 1e-7
     )
     assert json.loads(found.read_text()) == pytest.approx(serial(case, folder), rel=share, abs=1e-7)
     if case == "paper":

@@ -56,7 +56,7 @@ def animate(
                 on_root(comm, lambda: path.parent.mkdir(parents=True, exist_ok=True))
                 section = Section(result, field, y, exaggeration, _PIXELS)
             if not len(wanted) or any(is_same_time(time, result.time) for time in wanted):
-                kept.append((result.time, section.sample(result)))
+                kept.append((result.time, section.sample(result, bool(streamlines))))
             if not len(wanted) and len(kept) > max(frames, 2):
                 times = np.array([time for time, _ in kept])
                 del kept[1 + int(np.argmin(times[2:] - times[:-2]))]

@@ -13,7 +13,7 @@ import firedrake as fd
 from .._mesh.layout import SIDES
 from .._support.errors import writing
 from .._support.parallel import on_all, on_root
-from .result import Result
+from .result import Result, conservative_by_side
 
 _FRAME = re.compile(rb'<DataSet timestep="([^"]+)" file="[^"]+" ?/>\n')
 _BEGIN, _END = b"<Collection>\n", b"</Collection>\n</VTKFile>\n"
@@ -25,7 +25,10 @@ class ParaviewWriter:
     A resumed run continues them from `resumed_at`. Any other run first moves them aside.
     """
 
-    def __init__(self, folder: Path, comm: Any, resumed_at: float | None) -> None:
+    def __init__(
+        self, folder: Path, comm: Any, resumed_at: float | None, conservative: bool
+    ) -> None:
+        self._conservative = conservative
         self._comm, self._indexes = comm, [folder / f"{side}.pvd" for side in SIDES]
         self._files: dict[Path, Any] = {}
         with writing(f"the ParaView files in {folder}"):
@@ -40,10 +43,12 @@ class ParaviewWriter:
     def write(self, result: Result) -> None:
         """Add the frame of `result` to each file that lacks it."""
         sides = ("velocity", "pressure"), ("head", "darcy_velocity")
-        for index, names in zip(self._indexes, sides, strict=True):
+        for side, index, names in zip(SIDES, self._indexes, sides, strict=True):
             if self._latest[index] < result.time:
+                functions = [getattr(result, name) for name in names]
+                functions += [conservative_by_side(result)[side]] if self._conservative else []
                 with writing(f"the frame at t = {result.time:.9g} of {index}"):
-                    self._add(index, [getattr(result, name) for name in names], result.time)
+                    self._add(index, functions, result.time)
 
     def _add(self, index: Path, functions: list[Any], time: float) -> None:
         try:

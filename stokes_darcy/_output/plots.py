@@ -8,7 +8,8 @@ from .._inputs.series import dated
 from .._mesh.drawing import exaggeration_for, stretch
 from .._physics.problem import model_of
 from .._support import checks
-from .result import Result, is_steady, sampler
+from .result import Result, Sampler, conservative_by_side, is_steady
+from .space_error import cells_by_side
 
 _PIXELS = 120_000  # about one sample for each pixel of the default figure
 _BANDS_PER_DECADE = 3  # so a band is a factor of about two
@@ -33,13 +34,14 @@ def plot(
     axes
         Matplotlib axes to draw on; by default, new ones.
     field
-        ``"speed"``, or ``"head"``, which in the fluid is the pressure over g.
+        ``"speed"``; ``"head"``, which in the fluid is the pressure over g; or ``"error"``, which is
+        each cell's part of `Result.space_error`.
     log
         Use a logarithmic scale, for speeds that differ by orders of magnitude.
     limits
         The ends of the colour scale.
     streamlines
-        Their density; 0 for none.
+        Their density; 0 for none. They follow `Result.conservative_velocity`.
     y
         In 3D, where the x-z section lies; by default, in the middle.
     exaggeration
@@ -52,7 +54,7 @@ def plot(
     """
     checks.instance("result", result, Result)
     section = Section(result, field, y, exaggeration)
-    frame = section.sample(result)
+    frame = section.sample(result, bool(streamlines))
     levels = colour_levels(frame.shown, log, limits)
     if result.problem.domain.comm.rank != 0:
         return None
@@ -79,7 +81,7 @@ class Section:
         exaggeration: float | None,
         pixels: int = _PIXELS,
     ) -> None:
-        checks.choice("field", field, ["speed", "head"])
+        checks.choice("field", field, ["speed", "head", "error"])
         self._field, self._domain = field, (domain := result.problem.domain)
         exaggeration = exaggeration_for(domain.bounds) if exaggeration is None else exaggeration
         self._exaggeration = checks.positive("exaggeration", exaggeration)
@@ -92,21 +94,32 @@ class Section:
         if domain.dim == 3:
             y = sum(domain.bounds[1]) / 2 if y is None else checks.number("y", y)
             columns.insert(1, np.full_like(columns[0], y))
-        self._y, self._sampler = y, sampler(result, np.column_stack(columns))
+        self._y, self._sampler = y, Sampler(result, np.column_stack(columns))
 
-    def sample(self, result: Result) -> Frame:
+    def sample(self, result: Result, streamlines: bool) -> Frame:
         domain, shape = self._domain, (len(self._up), len(self._across))
-        values = {name: column.reshape(shape) for name, column in self._sampler(result).items()}
+        values = {
+            name: column.reshape(shape) for name, column in self._sampler.fields(result).items()
+        }
         velocity = np.array([values[f"velocity_{axis}"] for axis in "xyz"[: domain.dim]])
         shown = np.linalg.norm(velocity, axis=0)
         if self._field == "head":
             fluid_head = values["pressure"] / float(model_of(result.problem).gravity)
             shown = np.where(np.isnan(fluid_head), values["head"], fluid_head)
+        title = _title(result, result.time)
+        if self._field == "error":
+            error = result.space_error
+            shown = self._sampler.values(result, cells_by_side(error)).reshape(shape)
+            title = f"{_title(result, error.time)}: an error of about {error.relative:.2%}"
+        if streamlines:
+            velocity = self._sampler.values(result, conservative_by_side(result)).T.reshape(
+                -1, *shape
+            )
         if np.isnan(shown).all():
             raise ValueError(
                 f"the section y = {self._y} misses the mesh, which spans {domain.bounds[1]}"
             )
-        return Frame(_title(result), shown, velocity[[0, -1]], ~np.isnan(values["pressure"]))
+        return Frame(title, shown, velocity[[0, -1]], ~np.isnan(values["pressure"]))
 
     def new_axes(self) -> Any:
         import matplotlib.pyplot as plt
@@ -148,10 +161,10 @@ class Section:
                 bar.formatter.set_useOffset(False)
 
 
-def _title(result: Result) -> str:
+def _title(result: Result, time: float) -> str:
     if not (records := dated(model_of(result.problem).variables.readings)):
-        return "steady" if is_steady(result) else f"t = {result.time:.6g}"
-    date = records[0].dates(round(result.time)).strftime("%Y-%m-%d %H:%M:%S %Z").strip()
+        return "steady" if is_steady(result) else f"t = {time:.6g}"
+    date = records[0].dates(round(time)).strftime("%Y-%m-%d %H:%M:%S %Z").strip()
     return f"steady, for {date}" if is_steady(result) else date
 
 

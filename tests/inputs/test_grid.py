@@ -8,7 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stokes_darcy as sd
-from stokes_darcy.experiments import examples
 
 X, Y = np.linspace(0, 1, 7), np.linspace(0, 1, 5)
 DRAINED = {"fluid_top": sd.Pressure(1), "porous_bottom": sd.Head(0)}
@@ -74,8 +73,8 @@ def test_faults_are_named(boxes):
             call()
     fine = np.linspace(0, 1, 81)
     spot = np.outer(abs(fine - 0.31) < 0.04, abs(fine - 0.31) < 0.04)
-    with pytest.warns(UserWarning, match="too coarse to see the Grid in source"):
-        sd.Problem(examples.unit_boxes(4), source=sd.Grid((fine, fine), spot), boundaries=DRAINED)
+    with pytest.warns(UserWarning, match="too coarse to see source"):
+        sd.solve_steady(sd.Problem(boxes, source=sd.Grid((fine, fine), spot), boundaries=DRAINED))
 
 
 def raster(values, **attrs):

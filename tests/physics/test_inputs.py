@@ -168,13 +168,13 @@ def near(x, radius):
 )
 def test_what_the_mesh_cannot_see_is_named(boxes, options):
     with pytest.warns(match="too coarse to see (source|force|the Flux|the Velocity)"):
-        sd.Problem(boxes, **options)
+        sd.solve(sd.Problem(boxes, **options), 0.1, steps=0.1)
 
 
 def test_a_narrow_source_from_a_finer_mesh_is_named(boxes):
     well = function_on(fd.UnitSquareMesh(100, 100), lambda x: fd.exp(-near(x, 0.01)))
     with pytest.warns(match="too coarse to see source"):
-        sd.Problem(boxes, source=well)
+        sd.solve_steady(channel(boxes, source=well))
 
 
 def test_what_it_can_see_is_not(boxes):
@@ -194,7 +194,7 @@ def test_an_inflow_that_the_walls_overrule_is_named():
     with pytest.warns(match="fluid box is only 1 cell across"):
         domain = sd.Domain.boxes(fluid=((0, 0.25), (1, 2)), porous=((0, 1), (0, 1)), n=4)
     boundaries = {"fluid_top": sd.Velocity((0, 1)), "porous_bottom": sd.Head(0)}
-    with pytest.warns(match="Velocity on 'fluid_top': most of its nodes"):
+    with pytest.warns(match="too coarse to see the Velocity on 'fluid_top'"):
         sd.solve_steady(sd.Problem(domain, boundaries=boundaries))
 
 

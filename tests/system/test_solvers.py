@@ -2,6 +2,7 @@
 
 import gc
 import tracemalloc
+from functools import partial
 
 import firedrake as fd
 import numpy as np
@@ -202,3 +203,18 @@ def test_fieldsplit_finds_the_velocity_over_a_clogged_bed():
         for preset in ("fieldsplit", "direct")
     )
     assert distance(split, direct, "velocity") < 1e-4
+
+
+@pytest.mark.parametrize("ratio, dim", [(5, 2), (100, 2), (100, 3)])
+def test_fieldsplit_converges_on_long_cells(ratio, dim):
+    """The fluid's cells are three times as thin again."""
+    plan, n = [(0, 8 * ratio), (0, 4 * ratio)][: dim - 1], [8, 4][: dim - 1]
+    domain = sd.Domain.boxes((*plan, (0, 1)), (*plan, (-6, 0)), n=(*n, (3, 6)))
+    boundaries = {"fluid_left": sd.Discharge(-1e-4), "fluid_right": sd.Pressure(0)}
+    boundaries |= {"fluid_top": sd.Slip(), "porous_bottom": sd.Leakage(-1e-2, 1e-7)}
+    water = dict(viscosity=1e-6, gravity=9.81, conductivity=1e-4, storativity=1e-4)
+    problem = sd.Problem(domain, boundaries=boundaries, **water)
+    split = dict(solver_parameters="fieldsplit", solver_parameters_extra={"ksp_max_it": 150})
+    for run in (sd.solve_steady, partial(sd.solve, t_end=3600, steps=3600)):
+        ours, direct = (run(problem, **options).fluxes.iloc[-1] for options in (split, {}))
+        assert ours["exchange"] == pytest.approx(direct["exchange"], rel=1e-5)
