@@ -23,6 +23,8 @@ PARTS = {
     "year_of_a_gauge": "records",
     "ten_years": "records",
     "degree_free": "accuracy",
+    "cost_of_the_estimate": "space",
+    "refinement": "space",
     "peak_memory": "scale",
     "inertia_step": "inertia",
     "inertia_iterations": "inertia",

@@ -44,6 +44,7 @@ def ours(example, n, rtol, method="auto", **options):
     for result in run:
         if result.time in (*case.times, case.t_end):
             fields.append([result.velocity.dat.data_ro, result.head.dat.data_ro])
+    assert result.space_error.relative <= 1  # so that a run with an exact solution pays for it too
     errors = lambda: result.errors(relative=True)  # noqa: E731
     return Outcome(fields, [math.nan] * int(result.history["solves"].sum()), errors)
 

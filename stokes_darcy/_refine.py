@@ -85,6 +85,11 @@ def refine(
                     return best if change <= rtol / 2 else problem
                 best, unconfirmed = problem, flows if estimate <= rtol / 2 else None
                 marks = _marked(error.cells, _BULK if unconfirmed is None else 1.0)
+                if (
+                    unconfirmed is not None
+                    and 2**problem.domain.dim * problem.space.dim() > max_unknowns
+                ):
+                    break  # before a mesh is made that may not fit in memory
                 problem = on_finer_domain(problem, refined(problem.domain, marks))
                 if problem.space.dim() > max_unknowns:
                     break
@@ -130,13 +135,16 @@ def _change(flows: pd.DataFrame, before: pd.DataFrame) -> float:
 
 
 def _marked(errors: Any, bulk: float) -> Any:
-    """Two bisections for the cells with the largest `errors`, up to the `bulk` of their sum."""
+    """How often to halve each cell. Those with the `bulk` of the sum of `errors` are marked."""
     comm, values = errors.function_space().mesh().comm, errors.dat.data_ro
     wanted, low, high = bulk * total(comm, values.sum()), 1e-30, 1.0
     while high > 1.001 * low:  # so that cells which are alike are all marked, on any ranks
         middle = np.sqrt(low * high)
         is_enough = total(comm, values[values >= middle].sum()) >= wanted
         low, high = (middle, high) if is_enough else (low, middle)
-    marks = fd.Function(errors.function_space())
-    marks.dat.data_wo[:] = 2 * ((values >= low) | (bulk == 1))
+    is_marked, marks = (values >= low) | (bulk == 1), fd.Function(errors.function_space())
+    # A few cells, as at a corner, are halved twice, which at most doubles the mesh.
+    children = 2 ** errors.function_space().mesh().topological_dimension
+    are_few = total(comm, is_marked.sum()) * children**2 < total(comm, len(values))
+    marks.dat.data_wo[:] = (1 + are_few) * is_marked
     return marks

@@ -274,7 +274,7 @@ def domain_from(
 
 
 def refined(domain: Domain, marks: Any) -> Domain:
-    """With each cell bisected as often as `marks` says, and the same names."""
+    """With each cell halved in size as often as `marks` says, and the same names."""
     layout = domain._layout
     by_patches: Any = tagged.from_firedrake(domain.mesh.refine_marked_elements(marks), {}, {})
     fluid, porous = ([region.number for region in layout.regions_on(side)] for side in SIDES)

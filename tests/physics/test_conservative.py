@@ -55,7 +55,7 @@ def test_the_exchange_is_that_of_the_field(options):
     assert np.abs(imbalances(result)).max() < 1e-9
 
 
-def test_it_converges_to_the_exact_velocity_at_second_order():
+def test_it_converges_to_the_exact_velocity_at_second_order_or_better():
     errors = []
     for n in (4, 8, 16):
         result = sd.solve(examples.section_5_2(n), 0.02, steps=0.005)
@@ -64,7 +64,7 @@ def test_it_converges_to_the_exact_velocity_at_second_order():
         ours = fd.PointEvaluator(result.problem.domain.mesh, points)
         theirs = exact.at(points)[["velocity_x", "velocity_y"]].to_numpy()
         errors.append(np.linalg.norm(ours.evaluate(result.conservative_velocity) - theirs))
-    assert halving_rates(errors) == pytest.approx([2, 2], abs=0.35)
+    assert halving_rates(errors) == pytest.approx([2.5, 2.5], abs=0.5)
 
 
 @pytest.mark.parametrize("dim, preset", [(2, "direct"), (2, "fieldsplit"), (3, "direct")])
@@ -96,8 +96,8 @@ def test_it_carries_what_each_condition_and_well_does():
 
 def test_nothing_crosses_a_curved_slip_or_is_lost_in_a_closed_cavity(boxes):
     bulged = boxes.moved(lambda x: (x[0], x[1] + 0.3 * x[0] * (1 - x[0]) * max(x[1] - 1, 0)))
-    lid = {"fluid_top": sd.Slip(), "fluid_left": sd.Velocity((0, 1))}
-    result = sd.solve_steady(sd.Problem(bulged, viscous_form="stress", boundaries=lid))
+    stirred = dict(force=lambda x: (x[1], 0), boundaries={"fluid_top": sd.Slip()})
+    result = sd.solve_steady(sd.Problem(bulged, viscous_form="stress", **stirred))
     across = fd.dot(on_side(result, "fluid"), fd.FacetNormal(bulged.fluid_mesh))
     assert fd.assemble(across**2 * bulged.ds("fluid_top")) < 1e-24
     assert np.abs(imbalances(result)).max() < 1e-8
