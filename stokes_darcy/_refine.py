@@ -84,12 +84,10 @@ def refine(
                 if unconfirmed is not None and (change := _change(flows, unconfirmed)) <= rtol:
                     return best if change <= rtol / 2 else problem
                 best, unconfirmed = problem, flows if estimate <= rtol / 2 else None
-                marks = _marked(error.cells, _BULK if unconfirmed is None else 1.0)
-                if (
-                    unconfirmed is not None
-                    and 2**problem.domain.dim * problem.space.dim() > max_unknowns
-                ):
+                is_uniform = unconfirmed is not None
+                if is_uniform and 2**problem.domain.dim * problem.space.dim() > max_unknowns:
                     break  # before a mesh is made that may not fit in memory
+                marks = _marked(error.cells, 1.0 if is_uniform else _BULK)
                 problem = on_finer_domain(problem, refined(problem.domain, marks))
                 if problem.space.dim() > max_unknowns:
                     break
