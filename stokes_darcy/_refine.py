@@ -10,6 +10,7 @@ import pandas as pd
 from ._inputs.series import Time
 from ._mesh.domain import refined
 from ._output.result import Result
+from ._output.space_error import noise_flow
 from ._physics.problem import Problem, on_finer_domain
 from ._run import solve, solve_steady
 from ._support import checks
@@ -72,6 +73,7 @@ def refine(
     try:
         with bar, warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # the user's own solve will give them
+            change = 0.0  # when every cell was last halved
             unconfirmed = None  # the flows of `best`, if its estimate is small enough
             for count in range(1, _MOST_MESHES + 1):
                 result = _solved(problem, t_end, options)
@@ -81,8 +83,10 @@ def refine(
                 bar.set_description_str(f"mesh {count}: {reached}", refresh=False)
                 bar.update()
                 # Halving the cells at least halves the error, so the finer has at most the change.
-                if unconfirmed is not None and (change := _change(flows, unconfirmed)) <= rtol:
-                    return best if change <= rtol / 2 else problem
+                if unconfirmed is not None:
+                    change = _change(flows, unconfirmed, least=noise_flow(error) / rtol)
+                    if change <= rtol:
+                        return best if change <= rtol / 2 else problem
                 best, unconfirmed = problem, flows if estimate <= rtol / 2 else None
                 is_uniform = unconfirmed is not None
                 if is_uniform and 2**problem.domain.dim * problem.space.dim() > max_unknowns:
@@ -97,6 +101,8 @@ def refine(
     cause = f"That is mostly from {error.causes.index[0]}, near {error.place}"
     if unconfirmed is not None:
         cause = "No finer mesh has confirmed that"
+    if change:
+        cause += f", and halving every cell last changed the fluxes by {change:.2%}"
     remedy = f"The next mesh has more than max_unknowns = {max_unknowns:,}: raise that, or rtol"
     if count == _MOST_MESHES:
         remedy = "A flux may be infinite there, as it is where two different heads meet"
@@ -118,7 +124,7 @@ def _flows(result: Result) -> pd.DataFrame:
     return pd.concat([result.fluxes, result.exchange], axis=1)
 
 
-def _change(flows: pd.DataFrame, before: pd.DataFrame) -> float:
+def _change(flows: pd.DataFrame, before: pd.DataFrame, least: float) -> float:
     """The largest mean change of a column over the run, as a share of its own size or the bed's."""
     times = flows.index.to_numpy()
     earlier = np.transpose(
@@ -129,7 +135,9 @@ def _change(flows: pd.DataFrame, before: pd.DataFrame) -> float:
         weights @ np.abs(flows.to_numpy() - earlier),
         weights @ np.abs(flows.to_numpy()),
     )
-    return float((changes / np.maximum(sizes, max(*sizes[-2:], 1e-300))).max())
+    return float(
+        (changes / np.maximum(sizes, max(*sizes[-2:], least * weights.sum(), 1e-300))).max()
+    )
 
 
 def _marked(errors: Any, bulk: float) -> Any:

@@ -163,3 +163,9 @@ def test_what_refine_cannot_do_is_refused(boxes):
     with pytest.raises(ValueError, match="source is not what it was") as caught:
         sd.refine(problem)
     assert caught.value.problem is problem
+
+
+def test_a_flow_that_the_elements_hold_exactly_has_no_error(boxes):
+    exact = examples.slip_channel(boxes, natural=["porous_bottom"])
+    assert sd.solve_steady(exact).space_error.relative < 1e-6
+    assert sd.refine(exact) is exact
