@@ -5,6 +5,7 @@ usage: mpiexec -n N python on_ranks.py FOLDER CASE...
 
 import json
 import sys
+from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 
@@ -220,6 +221,8 @@ for solver in ("direct", "fieldsplit"):
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
+    with suppress(OSError):  # a rank that waits sleeps, and Linux would let it lie for 50 µs
+        Path("/proc/self/timerslack_ns").write_text("1000")
     for name in sys.argv[2:]:
         values = CASES[name](folder)
         COMM.barrier()
