@@ -21,6 +21,7 @@ def cost_of_the_estimate(quick):
         for n in (4, 12 if quick else 120):  # the first loads the kernels
             make = getattr(examples, example)
             whole, result = timed(lambda: sd.solve(make(n), case.t_end, progress=False))  # noqa: B023
+            assert result.space_error.relative <= 1  # which compiles its kernels for this size
             result.problem._model.kept.pop("conductivity", None)
             vars(result._busiest).pop("space_error", None)
             seconds, _ = timed(partial(getattr, result, "space_error"))

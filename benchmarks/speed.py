@@ -73,10 +73,12 @@ def constant_step(quick):
         steps, solves = [], []
         for _ in range(40):
             before, began = event.getPerfInfo(), time.perf_counter()
-            next(stepper)
+            result = next(stepper)
             steps.append(time.perf_counter() - began)
+            iterations = result.history["iterations"].iloc[-1]
             after = event.getPerfInfo()
-            solves.append((after["time"] - before["time"]) / (after["count"] - before["count"]))
+            # The back-solves on Γ alone take no time to speak of.
+            solves.append((after["time"] - before["time"]) / max(iterations, 1))
         rows.append(
             dict(
                 example=example,
