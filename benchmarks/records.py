@@ -39,24 +39,16 @@ def first_samples(t_end=None, **options):
 
 
 def year_of_a_gauge(quick):
-    """NGSolve's time is scaled from its first steps. Its count is searched on a coarse mesh."""
+    """NGSolve gets one step a sample, whatever its error. Its time is scaled from its first."""
     n, tight = 12 if quick else 120, dict(method="steps", steps=sd.Adaptive(1e-8))
     ours = time_error(first_samples(), first_samples(GAUGE.t_end, **tight))
-    reference = with_ngsolve.run("gauge", COARSE, 256 if quick else 2048, 2)
-    errors = {
-        count: time_error(with_ngsolve.run("gauge", COARSE, count, 2), reference)
-        for count in (2**power for power in range(6 if quick else 10))
-    }
-    equal = next((count for count, error in errors.items() if error <= ours), max(errors))
 
     whole_run(4, 1)  # loads the kernels
     seconds, solves = timed(whole_run, n, 1)
     rows = [dict(program="stokes-darcy", solves=solves, error=ours, seconds=seconds)]
     first, short = timed(with_ngsolve.run, "gauge", n, 4, 2, 15)
-    for count in (equal, 1):
-        steps = count * SAMPLES_A_YEAR
-        total = first + median(short.seconds) * (steps - len(short.seconds))
-        rows.append(dict(program="NGSolve", solves=steps, error=errors[count], seconds=total))
+    total = first + median(short.seconds) * (SAMPLES_A_YEAR - len(short.seconds))
+    rows.append(dict(program="NGSolve", solves=SAMPLES_A_YEAR, error=None, seconds=total))
     return [row | dict(over_ours=row["seconds"] / seconds) for row in rows]
 
 
