@@ -8,6 +8,7 @@ from ._support.errors import InstabilityError, Interrupted, SolveError
 from .timestepping import Adaptive, PaperController, ThetaScheme, VariableOrder
 
 if TYPE_CHECKING:
+    from . import transport
     from ._public import *  # noqa: F403
 
 __version__ = "0.2.0"
@@ -42,6 +43,7 @@ __all__ = [
     "solve",
     "solve_steady",
     "timestepping",
+    "transport",
 ]
 
 
@@ -49,6 +51,8 @@ def __getattr__(name: str) -> Any:
     """Firedrake is loaded at the first name that needs it, so `timestepping` can do without."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name == "transport":
+        return import_module(".transport", __name__)
     return globals().setdefault(name, getattr(import_module("._public", __name__), name))
 
 

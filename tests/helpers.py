@@ -164,10 +164,12 @@ class Pumping:
         self.k, self.head = k, np.linalg.solve(rows, [0, self.g * self.lid, 0, 0, 0])[4]
         self.infiltration = 2 * K * self.head * np.tanh(k * depth)
 
-    def problem(self, n, **options):
+    def problem(self, n, phase=None, **options):
+        """With a `phase`, the domain is periodic."""
         along, cells = (0, self.length), (n, (max(2, n // 4), max(2, n // 2)))
-        domain = sd.Domain.boxes((along, (0, self.height)), (along, (-self.depth, 0)), n=cells)
-        lid = sd.Pressure(lambda x: self.g * self.lid * fd.cos(self.k * x[0]))
+        boxes = (along, (0, self.height)), (along, (-self.depth, 0))
+        domain = sd.Domain.boxes(*boxes, n=cells, periodic=None if phase is None else "x")
+        lid = sd.Pressure(lambda x: self.g * self.lid * fd.cos(self.k * x[0] + (phase or 0)))
         boundaries = {"fluid": sd.Slip(), "fluid_top": lid}
         water = dict(viscosity=self.nu, gravity=self.g, viscous_form="stress")
         return sd.Problem(domain, conductivity=self.K, boundaries=boundaries, **water, **options)

@@ -15,6 +15,7 @@ import restartable
 from helpers import channel, from_the_manual, modelled_river, turbulent_river, turbulent_speed
 
 import stokes_darcy as sd
+from stokes_darcy import transport
 from stokes_darcy.experiments import examples
 
 COMM = fd.COMM_WORLD
@@ -178,6 +179,42 @@ def refined(folder):
     return [*sizes, error.relative, *error.place, *(1e5 * sd.solve_steady(fine).exchange.iloc[0])]
 
 
+def carried(folder):
+    """A tracer on a changing flow, resumed from what the last count of ranks has saved."""
+    tracer = transport.Tracer(
+        capacity={"porous": 0.3}, diffusivity=1e-3, initial=1, boundaries={"fluid_left": 2}
+    )
+    options = dict(steps=900.0, probes={"bed": (4.5e5 + 3, 309.9)})
+
+    def run(t_end, **more):
+        flow = sd.Stepper(modelled_river(), 3600.0, steps=900.0)
+        return transport.solve(flow, tracer, t_end, **options | more)
+
+    run(1800.0, checkpoint=folder / f"carried-{COMM.size}.h5")
+    out = run(3600.0, resume=folder / f"carried-{max(COMM.size - 1, 1)}.h5")
+    tables = out.budget, out.probes, out.limited, out.breakthrough[["pump"]]
+    return [fd.norm(out.value), *(value for table in tables for value in table.iloc[-1])]
+
+
+def periodic(folder):
+    """With a slope, a well, a refinement, a checkpoint, a tracer and particles."""
+    boxes = ((0, 2), (0, 1)), ((0, 2), (-0.5, 0))
+    domain = sd.Domain.boxes(*boxes, n=(6, 3), periodic="x")
+    domain = domain.moved(lambda x: x + np.array([0, 0.1 * np.sin(np.pi * x[0])]))
+    given = dict(conductivity=0.01, slope=1, boundaries={"porous_bottom": sd.Flux(-5e-4)})
+    problem = sd.Problem(domain, wells={"pump": sd.Well((1.1, -0.2), -1e-3)}, **given)
+    with pytest.warns(match="refine stopped"):
+        fine = sd.refine(problem, 1e-4, max_unknowns=problem.space.dim() + 200)
+    flow, tracer = sd.solve_steady(fine), transport.Tracer(diffusivity=0.01, initial={"fluid": 1})
+    options = dict(steps=1.0, checkpoint=folder / f"periodic-{COMM.size}.h5", resume=True)
+    transport.solve(flow, tracer, 2.0, output=folder / f"periodic-{COMM.size}", **options)
+    out = transport.solve(flow, tracer, 4.0, solver_parameters="fieldsplit", **options)
+    assert "periodic along x" in repr(sd.load_domain(options["checkpoint"]))
+    table = transport.residence_times(flow, particles=40)
+    transport.plot_paths(flow, particles=3)
+    return [fd.norm(out.value), *out.budget.iloc[-1], *table["time"], *table["left_x"]]
+
+
 def errors(folder):
     """Each is raised on every rank."""
     domain, failing = boxes(4), lambda x, t: fd.sqrt(0.6 - t)
@@ -208,6 +245,8 @@ CASES = {
         cavity,
         corner,
         refined,
+        carried,
+        periodic,
         errors,
     )
 }

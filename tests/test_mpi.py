@@ -47,6 +47,7 @@ def test_more_ranks_agree_with_one(ranks, case, folder):
     for earlier in (
         "resumed",
         "own",
+        "carried",
         "reduced-direct",
         "reduced-fieldsplit",
     ):  # whose checkpoints the next count of ranks resumes
@@ -60,7 +61,7 @@ def test_more_ranks_agree_with_one(ranks, case, folder):
         1e-3
         if iterative
         else 1e-5
-        if case.startswith(("modelled", "reduced", "eddy", "refined"))
+        if case.startswith(("modelled", "reduced", "eddy", "refined", "carried", "periodic"))
         else 1e-7
     )
     assert json.loads(found.read_text()) == pytest.approx(serial(case, folder), rel=share, abs=1e-7)

@@ -99,22 +99,23 @@ class Reader:
         if not isinstance(given, Mapping):
             return self._expression(given, side, Place(name, self._degree, None, patches), shapes)
         regions = self.layout.regions_on(side)
+        sides = {region.side for region in regions}
         keys: dict[int, Any] = {}
         for key in given:
-            if (region := find(key, regions)) is None and key != side:
+            if (region := find(key, regions)) is None and key not in sides:
                 raise unknown(f"{side} region in {name}:", key, regions)
             if region is not None and keys.setdefault(region.number, key) != key:
                 raise ValueError(f"{name} has both {keys[region.number]!r} and {key!r}: keep one")
-        missing = [region.key for region in regions if region.number not in keys]
-        if missing and side not in given and rest is None:
+        missing = [r.key for r in regions if r.number not in keys and r.side not in given]
+        if missing and rest is None:
             raise ValueError(f"{name} needs a value for every {side} region: add {missing}")
 
         values = {}
-        for number in (region.number for region in regions):
-            key = keys.get(number, side)
+        for region in regions:
+            key = keys.get(region.number, region.side)
             entry, label = given.get(key, rest), f"{name}[{key!r}]"
-            place = Place(label, self._degree, number, patches)
-            values[number] = self._expression(entry, side, place, shapes)
+            place = Place(label, self._degree, region.number, patches)
+            values[region.number] = self._expression(entry, side, place, shapes)
         shape = max((value.ufl_shape for value in values.values()), key=len)
         total = ufl.zero(shape)
         for number, value in values.items():
@@ -172,8 +173,9 @@ class Reader:
                 raise ValueError(f"{name} uses a facet's normal or size, which only a boundary has")
             expression = self.owned(name, expression, mesh, region=place.region)
             if any(other is not mesh for other in ufl.domain.extract_domains(expression)):
+                own = f"{side}_mesh" if side in SIDES else "mesh"
                 raise ValueError(
-                    f"{name} uses the geometry of another mesh: use that of domain.{side}_mesh"
+                    f"{name} uses the geometry of another mesh: use that of domain.{own}"
                 )
         return expression
 

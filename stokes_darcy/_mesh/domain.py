@@ -12,13 +12,17 @@ import firedrake as fd
 import numpy as np
 
 from .._support import checks
+from .._support.internals import set_parent
+from .._support.nearest import search_tree
 from .._support.parallel import anywhere, on_root
 from . import tagged
+from .bisection import bisected
 from .boxes import mesh_boxes
 from .drawing import draw
 from .formats import read_file
-from .layout import SIDES, Layout, Patch, find, lay_out, unknown
+from .layout import BOTH, SIDES, Layout, Patch, find, lay_out, unknown
 from .msh import read_msh
+from .periodic import joined, unwrapped
 from .regrouping import Where, as_arrays, from_arrays, with_boundaries
 from .tagged import Key, TaggedMesh
 
@@ -64,11 +68,18 @@ class Domain(checks.Sealed):
             for given in (regions, boundaries)
         ]
         gathered: Any = tagged.from_firedrake(mesh, *names)
-        self._build(lambda: with_boundaries(gathered, placed), fluid, porous, mesh.comm)
+        self._build(lambda: with_boundaries(gathered, placed), fluid, porous, mesh.comm, None)
 
     @classmethod
     def boxes(
-        cls, fluid: Box, porous: Box, n: Any, *, grading: float = 1.0, comm: Any = fd.COMM_WORLD
+        cls,
+        fluid: Box,
+        porous: Box,
+        n: Any,
+        *,
+        grading: float = 1.0,
+        periodic: str | None = None,
+        comm: Any = fd.COMM_WORLD,
     ) -> "Domain":
         """Two boxes that share all or part of a face.
 
@@ -84,9 +95,12 @@ class Domain(checks.Sealed):
             that of each box, or a pair for the fluid and the porous box.
         grading
             How many times thicker the cells farthest from Γ are than those at Γ.
+        periodic
+            The axes, as ``"x"`` or ``"xy"``, along which the domain is one period of an endless
+            one. Their faces are joined, and are no boundaries.
         """
         read = partial(mesh_boxes, fluid, porous, n, grading)
-        return domain_from(read, "fluid", "porous", comm, cls)
+        return domain_from(read, "fluid", "porous", comm, periodic, cls)
 
     @classmethod
     def from_gmsh(
@@ -96,15 +110,18 @@ class Domain(checks.Sealed):
         porous: Keys,
         *,
         boundaries: Mapping[str, Where] | None = None,
+        periodic: str | None = None,
         comm: Any = fd.COMM_WORLD,
     ) -> "Domain":
         """A Gmsh mesh of format 2 or 4, with regions given by physical name or number.
 
-        `boundaries` names more of them by position, as in `from_file`.
+        `boundaries` names more of them by position, and `periodic` joins faces, as in `from_file`.
         """
         checks.instance("boundaries", boundaries or {}, Mapping)
         read = partial(read_msh, Path(path).expanduser())
-        return domain_from(lambda: with_boundaries(read(), boundaries), fluid, porous, comm, cls)
+        return domain_from(
+            lambda: with_boundaries(read(), boundaries), fluid, porous, comm, periodic, cls
+        )
 
     @classmethod
     def from_file(
@@ -115,6 +132,7 @@ class Domain(checks.Sealed):
         *,
         tags: str | None = None,
         boundaries: Mapping[str, Where] | None = None,
+        periodic: str | None = None,
         comm: Any = fd.COMM_WORLD,
     ) -> "Domain":
         """An Abaqus or Exodus file, or any that meshio reads, such as MED, VTU or XDMF.
@@ -124,10 +142,14 @@ class Domain(checks.Sealed):
 
         `boundaries` names more boundaries by position, as in ``{"inlet": lambda x: x[0] < 1e-6}``.
         Each gets the outer facets at whose corners and centre its function is true.
+
+        `periodic` is as in `boxes`. The two faces must be flat, and meshed alike.
         """
         checks.instance("boundaries", boundaries or {}, Mapping)
         read = partial(read_file, Path(path).expanduser(), tags)
-        return domain_from(lambda: with_boundaries(read(), boundaries), fluid, porous, comm, cls)
+        return domain_from(
+            lambda: with_boundaries(read(), boundaries), fluid, porous, comm, periodic, cls
+        )
 
     def moved(self, function: Callable[[Any], Any]) -> "Domain":
         """A new domain with the same names, in which the vertex at x lies at `function(x)`."""
@@ -147,10 +169,12 @@ class Domain(checks.Sealed):
             return replace(mesh, vertices=new)
 
         fluid, porous = ([r.number for r in self._layout.regions_on(side)] for side in SIDES)
-        return domain_from(read, fluid, porous, self.comm, type(self))
+        return domain_from(read, fluid, porous, self.comm, self._layout.periodic, type(self))
 
-    def _build(self, read: Callable[[], Any], fluid: Keys, porous: Keys, comm: Any) -> None:
-        laid_out = on_root(comm, lambda: lay_out(read(), fluid, porous), share=False)
+    def _build(
+        self, read: Callable[[], Any], fluid: Keys, porous: Keys, comm: Any, periodic: str | None
+    ) -> None:
+        laid_out = on_root(comm, lambda: lay_out(read(), fluid, porous, periodic), share=False)
         self._layout = on_root(comm, lambda: laid_out[0])
         whole = laid_out[1] if comm.rank == 0 else None
         self._rows = comm.scatter(whole and _shared_out(as_arrays(whole), comm.size))
@@ -158,10 +182,13 @@ class Domain(checks.Sealed):
         numbers = {
             side: [region.number for region in self._layout.regions_on(side)] for side in SIDES
         }
-        self.mesh = tagged.to_firedrake(whole, numbers["fluid"], self.dim, comm)
-        self.fluid_mesh, self.porous_mesh = (
-            fd.Submesh(self.mesh, self.dim, numbers[side], name=side) for side in SIDES
-        )
+        whole = joined(whole, periodic) if whole and periodic else whole
+        mesh = tagged.to_firedrake(whole, numbers["fluid"], self.dim, comm)
+        sides = [fd.Submesh(mesh, self.dim, numbers[side], name=side) for side in SIDES]
+        if periodic:  # only now, since a Submesh does not take its parent's coordinates
+            mesh, *sides = (unwrapped(each, self._layout.periods) for each in (mesh, *sides))
+            set_parent(mesh, sides)
+        self.mesh, (self.fluid_mesh, self.porous_mesh) = mesh, sides
         self._built_as = self._digests()
         self._seal()
 
@@ -233,7 +260,8 @@ class Domain(checks.Sealed):
             return f"{part.name} ({part.number})" if part.name else str(part.number)
 
         layout = self._layout
-        lines = [f"Domain in {self.dim}D", "regions"]
+        joins = f", periodic along {layout.periodic}" if layout.periodic else ""
+        lines = [f"Domain in {self.dim}D{joins}", "regions"]
         lines += [row(label(r), [r.side], r.cells, "cells", r.size) for r in layout.regions]
         lines += ["boundaries"]
         lines += [facet_row(label(b), self._layout.patches_of(b.number)) for b in layout.boundaries]
@@ -265,22 +293,45 @@ class PatchTag(int):
 
 
 def domain_from(
-    read: Callable[[], Any], fluid: Keys, porous: Keys, comm: Any, kind: type[Domain] = Domain
+    read: Callable[[], Any],
+    fluid: Keys,
+    porous: Keys,
+    comm: Any,
+    periodic: str | None,
+    kind: type[Domain] = Domain,
 ) -> Domain:
     """The domain of the `TaggedMesh` that `read` gives on rank 0."""
     domain = kind.__new__(kind)
-    domain._build(read, fluid, porous, comm)
+    domain._build(read, fluid, porous, comm, periodic)
     return domain
 
 
 def refined(domain: Domain, marks: Any) -> Domain:
     """With each cell halved in size as often as `marks` says, and the same names."""
-    layout = domain._layout
-    by_patches: Any = tagged.from_firedrake(domain.mesh.refine_marked_elements(marks), {}, {})
+    layout, arrays, counts = domain._layout, domain._gathered(), marks.dat.data_ro
+    parts = domain.comm.gather((cell_centres(domain.mesh)[counts > 0], counts[counts > 0]))
+
+    def read() -> TaggedMesh:
+        mesh = from_arrays(asdict(layout), arrays)
+        centres, given = map(np.concatenate, zip(*parts, strict=True))
+        counts = np.zeros(len(mesh.cells), dtype=int)
+        counts[search_tree(mesh.vertices[mesh.cells].mean(axis=1)).query(centres)[1]] = given
+        return bisected(mesh, counts, layout.periodic)
+
     fluid, porous = ([region.number for region in layout.regions_on(side)] for side in SIDES)
-    return domain_from(
-        lambda: from_arrays(asdict(layout), as_arrays(by_patches)), fluid, porous, domain.comm
-    )
+    return domain_from(read, fluid, porous, domain.comm, layout.periodic)
+
+
+def cell_centres(mesh: Any) -> Any:
+    """This rank's, in the order of a space of constants."""
+    centres = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0))
+    return centres.interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
+
+
+def corners_of(mesh: Any) -> Any:
+    """The places of the vertices of each of this rank's cells, with its halo's."""
+    coordinates = mesh.coordinates
+    return coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values_with_halo]
 
 
 def _shared_out(arrays: dict[str, Any], ranks: int) -> list[dict[str, Any]]:
@@ -298,7 +349,7 @@ def arrays_of(domain: Domain) -> dict[str, Any]:
 
 
 def mesh_of(domain: Domain, side: str) -> Any:
-    return domain.fluid_mesh if side == "fluid" else domain.porous_mesh
+    return {"fluid": domain.fluid_mesh, "porous": domain.porous_mesh, BOTH: domain.mesh}[side]
 
 
 def on_whole_mesh(domain: Domain, degree: int, by_side: Mapping[str, Any]) -> Any:

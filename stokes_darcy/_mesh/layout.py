@@ -15,9 +15,11 @@ from scipy.sparse.csgraph import connected_components
 from .._support.errors import warn
 from .._support.nearest import search_tree
 from .._support.text import plain
+from .periodic import axes_of, twins
 from .tagged import Group, Indices, Key, TaggedMesh, facets_of, number_simplices, sizes_of
 
 SIDES = ("fluid", "porous")
+BOTH = "fluid or porous"  # in place of a side, for the whole mesh
 _FRAGMENT = "Join them before meshing, with BooleanFragments or Coherence in Gmsh"
 _SAVE_ALL = (
     "No cell has a physical group. Gmsh drops the groups of a file in format 2 that is saved with "
@@ -66,6 +68,13 @@ class Layout:
     patches: list[Patch]
     thinnest: float  # the least height of a cell
     elongation: float  # the length over the height that a tenth of the cells exceed
+    periodic: str | None  # the axes along which opposite faces are joined
+
+    @property
+    def periods(self) -> np.ndarray:
+        """Along each axis, or 0 where there is none."""
+        is_joined = np.isin(range(self.dim), axes_of(self.periodic, self.dim))
+        return np.asarray(np.ptp(self.bounds, axis=1) * is_joined)
 
     @property
     def rounding(self) -> float:
@@ -78,7 +87,7 @@ class Layout:
         return max(1e-8, 16 * self.rounding / self.thinnest)
 
     def regions_on(self, side: str) -> list[Region]:
-        return [region for region in self.regions if region.side == side]
+        return [region for region in self.regions if side in (region.side, BOTH)]
 
     def patches_on(self, *sides: str) -> list[Patch]:
         return [patch for patch in self.patches if patch.side in sides]
@@ -131,7 +140,9 @@ def unknown(what: str, key: Any, parts: Iterable[Group | Part]) -> ValueError:
     )
 
 
-def lay_out(source: TaggedMesh, fluid: Any, porous: Any) -> tuple[Layout, TaggedMesh]:
+def lay_out(
+    source: TaggedMesh, fluid: Any, porous: Any, periodic: str | None = None
+) -> tuple[Layout, TaggedMesh]:
     """The layout, and the mesh with one boundary group for each of the layout's patches."""
     sides = _sides_of_regions(source.regions, fluid, porous)
     vertices, cells, cell_region = source.vertices, *_cells_by_region(source, sides)
@@ -141,8 +152,9 @@ def lay_out(source: TaggedMesh, fluid: Any, porous: Any) -> tuple[Layout, Tagged
     is_porous = np.isin(cell_region, [n for n, side in sides.items() if side == "porous"])
 
     all_facets = facets_of(cells).reshape(-1, vertices.shape[1])
+    same = twins(vertices, cells, periodic)
     count, (numbers, *tagged) = number_simplices(
-        all_facets, *(g.members for g in source.boundaries)
+        same[all_facets], *(same[g.members] for g in source.boundaries)
     )
     owner = np.repeat(np.arange(len(cells)), cells.shape[1])
     neighbours = np.bincount(numbers, minlength=count)
@@ -155,6 +167,14 @@ def lay_out(source: TaggedMesh, fluid: Any, porous: Any) -> tuple[Layout, Tagged
     seen_from[numbers[is_porous[owner]]] = np.flatnonzero(is_porous[owner])
     if (neighbours > 2).any():
         raise ValueError(f"the regions overlap: a facet has more than two cells. {_FRAGMENT}")
+    is_seam = np.zeros(count, dtype=bool)
+    own = np.sort(all_facets, axis=1)
+    is_seam[numbers[(own != own[seen_from[numbers]]).any(axis=1)]] = True
+    if (is_seam & interface).any():
+        raise ValueError(
+            "the periodic faces do not match: where one has fluid, the other has the porous "
+            "medium. Give the bed the same height at both"
+        )
     links = (np.ones(len(numbers)), (owner, owner[seen_from[numbers]]))
     _, piece = connected_components(coo_array(links, shape=(len(cells),) * 2), directed=False)
 
@@ -177,7 +197,8 @@ def lay_out(source: TaggedMesh, fluid: Any, porous: Any) -> tuple[Layout, Tagged
                 "and are ignored. Build the boundary from the same curves or surfaces as the cells"
             )
 
-    in_group = [np.isin(np.arange(count), members) & (neighbours > 0) for members in tagged]
+    may_be_named = (neighbours > 0) & ~is_seam
+    in_group = [np.isin(np.arange(count), members) & may_be_named for members in tagged]
     marked = np.flatnonzero(np.any([outer, interface, *in_group], axis=0))
     cell = owner[seen_from[marked]]
     kind = np.select([outer[marked], interface[marked]], [is_porous[cell], 2], 3)
@@ -203,7 +224,8 @@ def lay_out(source: TaggedMesh, fluid: Any, porous: Any) -> tuple[Layout, Tagged
     heights = volumes * math.factorial(dim) / widths ** (dim - 1)
     largest_facets = sizes_of(vertices[all_facets]).reshape(len(cells), -1).max(axis=1)
     elongation = float(np.quantile(widths * largest_facets / (dim * volumes), 0.9))
-    return Layout(dim, bounds, regions, boundaries, patches, float(heights.min()), elongation), mesh
+    thinnest = float(heights.min())
+    return Layout(dim, bounds, regions, boundaries, patches, thinnest, elongation, periodic), mesh
 
 
 def _sides_of_regions(regions: list[Group], fluid: Any, porous: Any) -> dict[int, str]:

@@ -75,12 +75,11 @@ def from_arrays(layout: Mapping[str, Any], arrays: Mapping[str, Any]) -> TaggedM
     return TaggedMesh(arrays["vertices"], arrays["cells"], regions, boundaries)
 
 
-def smooth_pieces(vertices: Any, facets: Indices, kinds: Any) -> Indices:
-    """For each of `facets`, its connected piece of one kind that has no corner."""
+def smooth_pieces(places: Any, facets: Indices, kinds: Any) -> Indices:
+    """For each of `facets`, with its vertices at `places`, its smooth piece of one kind."""
     if not len(facets):
         return np.empty(0, dtype=int)
-    dim = vertices.shape[1]
-    edges = vertices[facets[:, 1:]] - vertices[facets[:, :1]]
+    dim, edges = facets.shape[1], places[:, 1:] - places[:, :1]
     normals = edges[:, 0, ::-1] * [1, -1] if dim == 2 else np.cross(*edges.swapaxes(0, 1))
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     ridges = number_simplices(facets_of(facets).reshape(-1, dim - 1))[1][0]

@@ -134,7 +134,8 @@ def from_firedrake(
     if not (known and straight and dim == mesh.geometric_dimension):
         raise ValueError(
             "mesh must be of straight-sided triangles or quadrilaterals in 2D, or of tetrahedra in "
-            "3D, and not periodic"
+            "3D, and not periodic. For a periodic domain, pass periodic= to Domain.boxes, "
+            "from_gmsh or from_file"
         )
     cells, points = global_numbers(nodes)[nodes.cell_node_map().values], cell_points(mesh)
     plex, facets = mesh.topology_dm, facets_of(cells)

@@ -11,25 +11,24 @@ from .._support.errors import writing
 from .._support.parallel import on_root
 from ..timestepping.timetable import is_same_time
 from .checkpoint import File
-from .plots import Frame, Section, colour_levels
-from .result import Result
+from .plots import Frame, Section, colour_levels, flow_of
 
 _PIXELS = 30_000  # half the resolution of a plot, since there are many frames
 
 
 def animate(
-    run: Iterable[Result],
+    run: Iterable[Any],
     path: File,
     *,
     frames: int = 40,
     fps: int = 10,
-    field: str = "speed",
+    field: str | None = None,
     log: bool = False,
     limits: tuple[float, float] | None = None,
     streamlines: float = 1.0,
     y: float | None = None,
     exaggeration: float | None = None,
-) -> Result:
+) -> Any:
     """Finish a `Stepper`, or go through any results, and write a GIF with one colour scale.
 
     It shows a Stepper's `output_times`. If there are none, it shows up to `frames` of the results,
@@ -50,8 +49,7 @@ def animate(
     kept: list[tuple[float, Frame]] = []
     try:
         for result in run:
-            checks.instance("each of run", result, Result)
-            comm = result.problem.domain.comm
+            comm = flow_of("each of run", result).problem.domain.comm
             if section is None:
                 on_root(comm, lambda: path.parent.mkdir(parents=True, exist_ok=True))
                 section = Section(result, field, y, exaggeration, _PIXELS)

@@ -4,6 +4,7 @@ import itertools
 import math
 import re
 import shutil
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,19 +18,29 @@ from .result import Result, conservative_by_side
 
 _FRAME = re.compile(rb'<DataSet timestep="([^"]+)" file="[^"]+" ?/>\n')
 _BEGIN, _END = b"<Collection>\n", b"</Collection>\n</VTKFile>\n"
+Contents = Mapping[str, Callable[[Any], list[Any]]]
+
+
+def flow_contents(conservative: bool) -> Contents:
+    def functions(side: str, result: Result) -> list[Any]:
+        names = ("velocity", "pressure") if side == "fluid" else ("head", "darcy_velocity")
+        added = [conservative_by_side(result)[side]] if conservative else []
+        return [*(getattr(result, name) for name in names), *added]
+
+    return {side: partial(functions, side) for side in SIDES}
 
 
 class ParaviewWriter:
-    """Writes fluid.pvd and porous.pvd in `folder`.
+    """Writes a .pvd file in `folder` for each of `contents`, which gives its Functions of a result.
 
     A resumed run continues them from `resumed_at`. Any other run first moves them aside.
     """
 
     def __init__(
-        self, folder: Path, comm: Any, resumed_at: float | None, conservative: bool
+        self, folder: Path, comm: Any, resumed_at: float | None, contents: Contents
     ) -> None:
-        self._conservative = conservative
-        self._comm, self._indexes = comm, [folder / f"{side}.pvd" for side in SIDES]
+        self._comm = comm
+        self._indexes = {folder / f"{name}.pvd": functions for name, functions in contents.items()}
         self._files: dict[Path, Any] = {}
         with writing(f"the ParaView files in {folder}"):
             on_root(comm, lambda: folder.mkdir(parents=True, exist_ok=True))
@@ -40,13 +51,11 @@ class ParaviewWriter:
                 for index in self._indexes
             }
 
-    def write(self, result: Result) -> None:
+    def write(self, result: Any) -> None:
         """Add the frame of `result` to each file that lacks it."""
-        sides = ("velocity", "pressure"), ("head", "darcy_velocity")
-        for side, index, names in zip(SIDES, self._indexes, sides, strict=True):
+        for index, functions_of in self._indexes.items():
             if self._latest[index] < result.time:
-                functions = [getattr(result, name) for name in names]
-                functions += [conservative_by_side(result)[side]] if self._conservative else []
+                functions = functions_of(result)
                 with writing(f"the frame at t = {result.time:.9g} of {index}"):
                     self._add(index, functions, result.time)
 

@@ -1,13 +1,15 @@
 """One picture of the flow in both regions."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from .._inputs.series import dated
+from .._mesh.domain import layout_of
 from .._mesh.drawing import exaggeration_for, stretch
 from .._physics.problem import model_of
 from .._support import checks
+from .cloud import Cloud
 from .result import Result, Sampler, conservative_by_side, is_steady
 from .space_error import cells_by_side
 
@@ -15,11 +17,27 @@ _PIXELS = 120_000  # about one sample for each pixel of the default figure
 _BANDS_PER_DECADE = 3  # so a band is a factor of about two
 
 
+@runtime_checkable
+class Carried(Protocol):
+    """The result of a tracer."""
+
+    flow: Result
+    time: float
+
+    def at(self, points: Any) -> Any: ...
+
+
+def flow_of(name: str, result: Any) -> Result:
+    flow: Result = result.flow if isinstance(result, Carried) else result
+    checks.instance(name, flow, Result)
+    return flow
+
+
 def plot(
-    result: Result,
+    result: Result | Carried,
     axes: Any = None,
     *,
-    field: str = "speed",
+    field: str | None = None,
     log: bool = False,
     limits: tuple[float, float] | None = None,
     streamlines: float = 1.0,
@@ -35,7 +53,8 @@ def plot(
         Matplotlib axes to draw on; by default, new ones.
     field
         ``"speed"``; ``"head"``, which in the fluid is the pressure over g; or ``"error"``, which is
-        each cell's part of `Result.space_error`.
+        each cell's part of `Result.space_error`. By default the speed, and for a tracer its
+        ``"value"``.
     log
         Use a logarithmic scale, for speeds that differ by orders of magnitude.
     limits
@@ -52,14 +71,25 @@ def plot(
     -------
     The axes. Under MPI, call it on all ranks; those other than 0 get None.
     """
-    checks.instance("result", result, Result)
+    comm = flow_of("result", result).problem.domain.comm
     section = Section(result, field, y, exaggeration)
     frame = section.sample(result, bool(streamlines))
     levels = colour_levels(frame.shown, log, limits)
-    if result.problem.domain.comm.rank != 0:
+    if comm.rank != 0:
         return None
     axes = section.new_axes() if axes is None else axes
     section.draw(axes, frame, levels, log, streamlines, colorbar)
+    return axes
+
+
+def outline(result: Result, axes: Any, exaggeration: float | None) -> Any:
+    """Axes with the two regions in plain colours, on rank 0."""
+    section = Section(result, "head", None, exaggeration)
+    frame = section.sample(result, streamlines=False)
+    if result.problem.domain.comm.rank != 0:
+        return None
+    axes = section.new_axes() if axes is None else axes
+    section.draw_regions(axes, frame, filled=True)
     return axes
 
 
@@ -75,14 +105,16 @@ class Section:
 
     def __init__(
         self,
-        result: Result,
-        field: str,
+        result: Any,
+        field: str | None,
         y: float | None,
         exaggeration: float | None,
         pixels: int = _PIXELS,
     ) -> None:
-        checks.choice("field", field, ["speed", "head", "error"])
-        self._field, self._domain = field, (domain := result.problem.domain)
+        fields = [*["value"] * isinstance(result, Carried), "speed", "head", "error"]
+        self._field, flow = fields[0] if field is None else field, flow_of("result", result)
+        checks.choice("field", self._field, fields)
+        self._domain = domain = flow.problem.domain
         exaggeration = exaggeration_for(domain.bounds) if exaggeration is None else exaggeration
         self._exaggeration = checks.positive("exaggeration", exaggeration)
         self._shape = np.ptp(domain.bounds[0]) / np.ptp(domain.bounds[-1]) / self._exaggeration
@@ -94,9 +126,12 @@ class Section:
         if domain.dim == 3:
             y = sum(domain.bounds[1]) / 2 if y is None else checks.number("y", y)
             columns.insert(1, np.full_like(columns[0], y))
-        self._y, self._sampler = y, Sampler(result, np.column_stack(columns))
+        self._y, self._sampler = y, Sampler(flow, np.column_stack(columns))
+        if self._field == "value":
+            self._cloud = Cloud(domain.mesh, layout_of(domain), np.column_stack(columns))
 
-    def sample(self, result: Result, streamlines: bool) -> Frame:
+    def sample(self, given: Any, streamlines: bool) -> Frame:
+        result = flow_of("result", given)
         domain, shape = self._domain, (len(self._up), len(self._across))
         values = {
             name: column.reshape(shape) for name, column in self._sampler.fields(result).items()
@@ -107,6 +142,9 @@ class Section:
             fluid_head = values["pressure"] / float(model_of(result.problem).gravity)
             shown = np.where(np.isnan(fluid_head), values["head"], fluid_head)
         title = _title(result, result.time)
+        if self._field == "value":
+            shown = self._cloud.evaluation(given.value)().reshape(shape)
+            title = _title(result, given.time, steady=False)
         if self._field == "error":
             error = result.space_error
             shown = self._sampler.values(result, cells_by_side(error)).reshape(shape)
@@ -136,7 +174,7 @@ class Section:
     ) -> None:
         from matplotlib.colors import LogNorm
 
-        across, up, shown, bounds = self._across, self._up, frame.shown, self._domain.bounds
+        across, up, shown = self._across, self._up, frame.shown
         clipped = np.clip(shown, levels[0] + 1e-6 * (levels[1] - levels[0]), levels[-1])
         contours = axes.contourf(
             across, up, clipped, levels, norm=LogNorm() if log else None, cmap="viridis"
@@ -147,11 +185,7 @@ class Section:
             # Where the flow is off the bottom of the scale, its direction is mostly noise.
             faint = log and self._field == "speed" and shown < levels[0]
             axes.streamplot(across, up, *np.where(faint, np.nan, frame.velocity), **style)
-        in_fluid = np.where(np.isnan(shown), np.nan, frame.in_fluid)
-        if np.nanmin(in_fluid) < np.nanmax(in_fluid):
-            axes.contour(across, up, in_fluid, [0.5], colors="#D55E00", linewidths=1.2)
-        axes.set(xlabel="x", xlim=bounds[0], ylim=bounds[-1], title=frame.title)
-        stretch(axes, "y" if self._domain.dim == 2 else "z", self._exaggeration)
+        self.draw_regions(axes, frame, filled=False)
         if colorbar:
             ticks = levels[::_BANDS_PER_DECADE] if log else None
             place = axes.inset_axes([1.03, 0, 0.035, 1])
@@ -160,12 +194,23 @@ class Section:
             if not log:
                 bar.formatter.set_useOffset(False)
 
+    def draw_regions(self, axes: Any, frame: Frame, filled: bool) -> None:
+        across, up, bounds = self._across, self._up, self._domain.bounds
+        in_fluid = np.where(np.isnan(frame.shown), np.nan, frame.in_fluid)
+        if filled:
+            axes.contourf(across, up, in_fluid, [-1, 0.5, 2], colors=["#F5EFE3", "#DCEBF5"])
+        if np.nanmin(in_fluid) < np.nanmax(in_fluid):
+            axes.contour(across, up, in_fluid, [0.5], colors="#D55E00", linewidths=1.2)
+        axes.set(xlabel="x", xlim=bounds[0], ylim=bounds[-1], title=frame.title)
+        stretch(axes, "y" if self._domain.dim == 2 else "z", self._exaggeration)
 
-def _title(result: Result, time: float) -> str:
+
+def _title(result: Result, time: float, steady: bool = True) -> str:
+    steady = steady and is_steady(result)
     if not (records := dated(model_of(result.problem).variables.readings)):
-        return "steady" if is_steady(result) else f"t = {time:.6g}"
+        return "steady" if steady else f"t = {time:.6g}"
     date = records[0].dates(round(time)).strftime("%Y-%m-%d %H:%M:%S %Z").strip()
-    return f"steady, for {date}" if is_steady(result) else date
+    return f"steady, for {date}" if steady else date
 
 
 def colour_levels(shown: Any, log: bool, limits: tuple[float, float] | None) -> Any:

@@ -1,0 +1,17 @@
+"""What the water carries, and how long it stays in the bed. docs/transport.md is the guide."""
+
+from ._particles import residence_times
+from ._plots import plot_paths, plot_residence_times
+from ._result import Result
+from ._run import Stepper, solve
+from ._tracer import Tracer
+
+__all__ = [
+    "Result",
+    "Stepper",
+    "Tracer",
+    "plot_paths",
+    "plot_residence_times",
+    "residence_times",
+    "solve",
+]
