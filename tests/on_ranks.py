@@ -10,6 +10,7 @@ from functools import cache, partial
 from pathlib import Path
 
 import firedrake as fd
+import numpy as np
 import pytest
 import restartable
 from helpers import channel, from_the_manual, modelled_river, turbulent_river, turbulent_speed
