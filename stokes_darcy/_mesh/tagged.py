@@ -119,7 +119,9 @@ def to_firedrake(tagged: TaggedMesh | None, fluid: list[int], dim: int, comm: An
         shares = shares or [np.empty(0, dtype=int)] * comm.size
         order = np.concatenate(shares).astype(fd.PETSc.IntType)
         parameters["partition"] = ([len(share) for share in shares], order)
-    return fd.Mesh(plex, name="domain", distribution_parameters=parameters, comm=comm)
+    # By default that name quotes the partition, which differs by rank, and saving the mesh hangs.
+    names = {"name": "domain", "distribution_name": "balanced"}
+    return fd.Mesh(plex, distribution_parameters=parameters, comm=comm, **names)
 
 
 def from_firedrake(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import stokes_darcy as sd
+from stokes_darcy.timestepping import Measured, Verdict
 
 from . import examples
 from .outcome import FIELDS, Outcome, legend_below, line_style, panels, published, rates, slope
@@ -87,10 +88,10 @@ def experiment(
     return outcome
 
 
-def with_first_step(table: int, tolerance: float, first_step: float) -> Record:
+def with_first_step(table: int, tolerance: float, first_step: float, rule: Any = sd.PaperController) -> Record:
     """Elements of degree 4 on a coarse mesh have a smaller error in space than the paper's."""
     problem = examples.section_5_2(16, degree=4)
-    steps = sd.PaperController(tolerance, first_step=first_step)
+    steps = rule(tolerance, first_step=first_step)
     stepper = sd.Stepper(problem, 1.0, scheme=SCHEMES[table], steps=steps, start="exact")
     return errors_over_time(stepper, multiplier=True)
 
@@ -116,6 +117,17 @@ def first_steps(quick: bool = True, compute: Compute = in_turn) -> Outcome:
         - 1,
     )
     return Outcome({"first_steps": table})
+
+
+class ByTheLargerEstimate(sd.PaperController):
+    """The printed rule, but its tests take the larger of the two estimates, not the smaller."""
+
+    def judge(self, memory: Any, measured: Measured) -> Verdict:
+        return super().judge(memory, measured._replace(errors=measured.errors.max(keepdims=True)))
+
+
+def by_the_larger_estimate(table: int, tolerance: float, first_step: float) -> Record:
+    return with_first_step(table, tolerance, first_step, ByTheLargerEstimate)
 
 
 def _compare(number: int, records: list[Record]) -> pd.DataFrame:
