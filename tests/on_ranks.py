@@ -202,7 +202,7 @@ def periodic(folder):
     boxes = ((0, 2), (0, 1)), ((0, 2), (-0.5, 0))
     domain = sd.Domain.boxes(*boxes, n=(6, 3), periodic="x")
     domain = domain.moved(lambda x: x + np.array([0, 0.1 * np.sin(np.pi * x[0])]))
-    given = dict(conductivity=0.01, slope=1, boundaries={"porous_bottom": sd.Flux(-5e-4)})
+    given = dict(conductivity=0.01, slope=1, boundaries={"porous_bottom": sd.Head(0)})
     problem = sd.Problem(domain, wells={"pump": sd.Well((1.1, -0.2), -1e-3)}, **given)
     with pytest.warns(match="refine stopped"):
         fine = sd.refine(problem, 1e-4, max_unknowns=problem.space.dim() + 200)

@@ -24,6 +24,7 @@ SCHEMES = {
 LABELS = {1: "coupled", 2: "partitioned", 3: "coupled, filter", 4: "partitioned, filter"}
 TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6)
 FIRST_STEPS = (0.02, 0.01, 0.005, 0.002, 0.001)
+FITTED_FIRST_STEP = 2e-4  # of 1, 2 and 5 times a power of ten, the best for the steps of Table 1
 
 
 def errors_over_time(stepper: sd.Stepper, multiplier: bool) -> Record:
@@ -88,7 +89,9 @@ def experiment(
     return outcome
 
 
-def with_first_step(table: int, tolerance: float, first_step: float, rule: Any = sd.PaperController) -> Record:
+def with_first_step(
+    table: int, tolerance: float, first_step: float, rule: Any = sd.PaperController
+) -> Record:
     """Elements of degree 4 on a coarse mesh have a smaller error in space than the paper's."""
     problem = examples.section_5_2(16, degree=4)
     steps = rule(tolerance, first_step=first_step)
@@ -105,9 +108,7 @@ def first_steps(quick: bool = True, compute: Compute = in_turn) -> Outcome:
         for first in (FIRST_STEPS[1::3] if quick else FIRST_STEPS)
     ]
     table = pd.DataFrame(compute([Run(with_first_step, case) for case in cases]))
-    paper = pd.DataFrame(
-        published(row.table).iloc[TOLERANCES.index(row.tolerance)] for row in table.itertuples()
-    ).set_axis(table.index)
+    paper = _published_for(table)
     orders = table["table"].map(lambda number: SCHEMES[number].order)
     table = table[[*cases[0], "steps", "velocity"]].assign(
         error_difference=table["velocity"] / paper["velocity"] - 1,
@@ -130,6 +131,31 @@ def by_the_larger_estimate(table: int, tolerance: float, first_step: float) -> R
     return with_first_step(table, tolerance, first_step, ByTheLargerEstimate)
 
 
+def larger_estimate(quick: bool = True, compute: Compute = in_turn) -> Outcome:
+    """The reading of the controller that recovers Tables 1 and 2, and how it does on the others."""
+    rows = [(n, tolerance) for n in SCHEMES for tolerance in TOLERANCES[: 4 if n < 3 else 3]]
+    cases = [
+        dict(table=number, tolerance=tolerance, first_step=FITTED_FIRST_STEP)
+        for number, tolerance in ([(1, 1e-4), (2, 1e-4)] if quick else rows)
+    ]
+    ours = pd.DataFrame(compute([Run(by_the_larger_estimate, case) for case in cases]))
+    paper = _published_for(ours)
+    table = ours[["table", "tolerance", "steps"]].assign(
+        paper_steps=paper["inverse"],
+        **{f"{name}_difference": ours[name] / paper[name] - 1 for name in FIELDS},
+    )
+    fine = table.query("table <= 2 and tolerance <= 1e-4").filter(like="_difference")
+    claim = "Tables 1-2: by the larger estimate, the errors are within 5% for ε ≤ 1e-4"
+    return Outcome(
+        {"larger_estimate": table}, checks={claim: bool(fine.abs().max(axis=None) < 0.05)}
+    )
+
+
+def _published_for(runs: pd.DataFrame) -> pd.DataFrame:
+    rows = (published(row.table).iloc[TOLERANCES.index(row.tolerance)] for row in runs.itertuples())
+    return pd.DataFrame(rows).set_axis(runs.index)
+
+
 def _compare(number: int, records: list[Record]) -> pd.DataFrame:
     """The steps differ in number, so `difference` compares error × N^order."""
     ours, paper = pd.DataFrame(records), published(number).head(len(records))
@@ -148,25 +174,23 @@ def _compare(number: int, records: list[Record]) -> pd.DataFrame:
 
 
 def _errors_picture(tables: dict[int, pd.DataFrame]) -> Any:
-    picture, (row,) = panels(1, 3, (10, 3.7))
-    for axes, name in zip(row, FIELDS, strict=True):
-        for index, (number, table) in enumerate(tables.items()):
-            style, paper = line_style(index), published(number)
-            axes.loglog(
-                table["steps"], table[name], label=f"Table {number}: {LABELS[number]}", **style
-            )
-            axes.loglog(
-                paper["inverse"],
-                paper[name],
-                **style | dict(linestyle=":", markerfacecolor="none", markersize=8),
-            )
-        for number in (1, 3) if name == "head" else (3,):
-            paper, order = published(number), 1 if name == "pressure" else SCHEMES[number].order
-            slope(axes, paper["inverse"], paper[name], -order)
-        axes.set(xlabel="steps", title=name)
-    row[0].set_ylabel("relative error over time")
+    picture, grid = panels(2, 3, (10, 5.6), sharex=True)
+    for row, numbers in zip(grid, [(1, 3), (2, 4)], strict=True):
+        for axes, name in zip(row, FIELDS, strict=True):
+            for index, number in enumerate(numbers):
+                style, ours, paper = line_style(index), tables[number], published(number)
+                label = "filtered" if index else "unfiltered"
+                axes.loglog(ours["steps"], ours[name], label=f"ours, {label}", **style)
+                style |= dict(linestyle=":", markerfacecolor="none", markersize=8)
+                axes.loglog(paper["inverse"], paper[name], label=f"the paper's, {label}", **style)
+                if index or name != "pressure":
+                    order = 1 if name == "pressure" else SCHEMES[number].order
+                    slope(axes, paper["inverse"], paper[name], -order)
+            axes.set_title(f"{LABELS[numbers[0]]}: {name}", fontsize=10)
+        row[0].set_ylabel("relative error over time")
+    for axes in grid[-1]:
+        axes.set_xlabel("steps")
     legend_below(axes)
-    picture.suptitle("Ours (solid) and the paper's (dotted, open)", fontsize=11)
     return picture
 
 

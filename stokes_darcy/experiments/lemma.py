@@ -1,4 +1,4 @@
-"""The paper's Lemma 1, its coefficients, and the step ratios that its scheme can bear.
+"""The paper's Lemma 3.1, its coefficients, and the step ratios that its scheme can bear.
 
 On y' + λ y = 0, a step of Algorithm 1 is A(y) + z B(y) = 0 with z = λ k, where A and B weigh the
 three newest levels. No mesh is needed here. Weights are listed newest first.
@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import sympy as sp
-from scipy.spatial import ConvexHull
+
+from stokes_darcy.timestepping import ThetaScheme
 
 from .outcome import Outcome
 from .runs import Compute, Record, Run, in_turn
 
 Weights = Callable[[Any], tuple[Any, Any]]
-THETAS = (0.1, 0.2, 0.3, 0.4)
+THETAS = (0.02, 0.1, 0.2, 0.3, 0.4)
 ROUNDING = 1e-9
 
 
@@ -119,30 +120,6 @@ def step_matrix(weights: Weights, ratio: float, z: Any) -> Any:
     return np.stack([top, np.broadcast_to([1.0, 0.0], top.shape)], axis=-2)
 
 
-def has_invariant_polygon(weights: Weights, bound: float) -> bool:
-    """Whether some norm of two levels grows in no step, for real λ ≥ 0 and ratios within `bound`.
-
-    A step's matrix for any z ≥ 0 lies between those for 0 and infinity. A polygon that all of them
-    map into itself is the unit ball of such a norm, so their joint spectral radius is one.
-    """
-    ratios = np.geomspace(1 / bound, bound, 21)
-    matrices = np.concatenate([step_matrix(weights, r, np.array([0, 1e12])) for r in ratios])
-    corners = np.array([[1.0, 1], [1, -1], [-1, 1], [-1, -1]])
-    for _ in range(3000):
-        hull = ConvexHull(corners)
-        corners = corners[hull.vertices]
-        images = np.einsum("mij,cj->mci", matrices, corners).reshape(-1, 2)
-        outside = (images @ hull.equations[:, :2].T / -hull.equations[:, 2]).max(
-            axis=1
-        ) > 1 + ROUNDING
-        if not outside.any():
-            return True
-        if np.abs(images).max() > 1e4:
-            break
-        corners = np.concatenate([corners, images[outside]])
-    return False
-
-
 def periodic_growth(weights: Weights, bound: float, direction: complex) -> float:
     """The most that a step amplifies, for one λ along `direction`, on steps that repeat.
 
@@ -160,11 +137,25 @@ def periodic_growth(weights: Weights, bound: float, direction: complex) -> float
     return float(worst)
 
 
+def growth_and_drop(weights: Weights, bound: float) -> float:
+    """The same for an imaginary λ, on up to 24 steps that grow by `bound` and then drop at once.
+
+    A controller that limits the growth alone may take these.
+    """
+    z, worst = 1j * np.geomspace(1e-2, 1e3, 401), 0.0
+    for period in range(2, 25):
+        product = step_matrix(weights, bound ** (1 - period), z * bound ** (1 - period))
+        for power in range(2 - period, 1):
+            product = step_matrix(weights, bound, z * bound**power) @ product
+        worst = max(worst, np.abs(np.linalg.eigvals(product)).max() ** (1 / period))
+    return float(worst)
+
+
 def _largest(holds: Callable[[float], bool], most: float = 30.0) -> float:
     low, high = 1.0, most
     if holds(most):
         return np.inf
-    while high > 1.003 * low:
+    while high > 1.001 * low:
         middle = (low * high) ** 0.5
         low, high = (middle, high) if holds(middle) else (low, middle)
     return low
@@ -186,19 +177,20 @@ def safe_ratios(theta: float | None) -> Record:
         return _largest(lambda bound: periodic_growth(weights, bound, direction) <= 1 + ROUNDING)
 
     return {
-        "norm_found_to": _largest(lambda bound: has_invariant_polygon(weights, bound)),
+        "proved_to": np.inf if theta is None else ThetaScheme(theta).stable_ratio,
         "diffusion_grows_from": repeating(1),
         "oscillation_grows_from": repeating(1j),
+        "with_a_drop_from": _largest(lambda bound: growth_and_drop(weights, bound) <= 1 + ROUNDING),
         "growing_steps_from": _largest(steadily_growing),
     }
 
 
 def experiment(quick: bool = True, compute: Compute = in_turn) -> Outcome:
-    thetas = [*((0.3,) if quick else THETAS), None]
+    thetas = [*((0.1, 0.3) if quick else THETAS), None]
     records = compute([Run(safe_ratios, dict(theta=theta)) for theta in thetas])
     limits = pd.DataFrame(records).drop(columns=["seconds", "peak_gb"], errors="ignore")
     limits.insert(0, "method", ["DLN" if theta is None else "Algorithm 1" for theta in thetas])
-    found, unstable = limits["norm_found_to"], limits.filter(like="_from")
+    found, unstable = limits["proved_to"], limits.filter(like="_from")
 
     formulas, failures = coefficients(), inequalities()
     even = failures["ratio"] == 1
@@ -208,16 +200,14 @@ def experiment(quick: bool = True, compute: Compute = in_turn) -> Outcome:
             "The printed coefficients follow from the filter and the lemma": bool(
                 formulas["as_printed"].all()
             ),
-            "Lemma 1 holds on equal steps, and on no other ratio tried": bool(
+            "Lemma 3.1 holds on equal steps, and on no other ratio tried": bool(
                 ((failures["least_eigenvalue"] >= 0) == even).all()
             ),
             "Algorithm 1 is unstable for some bound on the ratio, and DLN for none": bool(
                 (np.isfinite(unstable).any(axis=1) == (limits["method"] != "DLN")).all()
             ),
-            "No real λ grows on ratios for which a norm was found": bool(
-                (
-                    found <= unstable[["diffusion_grows_from", "growing_steps_from"]].min(axis=1)
-                ).all()
+            "No pattern tried is unstable on ratios within the proved bound": bool(
+                (found <= unstable.min(axis=1)).all()
             ),
         },
     )

@@ -11,6 +11,22 @@ from matplotlib.figure import Figure
 FIELDS = ("velocity", "pressure", "head")
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00"]  # Okabe and Ito
 MARKERS = "osD^*v"
+_HEADINGS = {
+    "paper_steps": "the paper's steps",
+    "paper_solves": "its solves",
+    "times_more_solves": "times the adaptive θ-scheme's",
+    "lemma_fails": "share that fails",
+    "with_norms_fails": "the same, with norms",
+    "left_at_2_1_0": "left side at 2, 1, 0",
+    "right_at_2_1_0": "right side",
+    "diffusion_grows_from": "diffusion",
+    "oscillation_grows_from": "oscillation",
+    "with_a_drop_from": "growth, then a drop",
+    "growing_steps_from": "growth alone",
+    "moving_walls": "boundary values vary",
+    "count": "steps taken",
+    "theta": "θ",
+}
 
 
 @dataclass
@@ -56,11 +72,14 @@ def text(table: pd.DataFrame, times: bool = True, digits: int = 5) -> str:
         if group in FIELDS and kind in (group, "paper"):
             style = f".{digits - 1}e"
         compared = group in FIELDS and f"{group}_rate" in table
-        shown[(group, rest or "ours") if compared else ("", name)] = [
+        heading = _HEADINGS.get(name, (rest or "ours") if compared else name).replace("_", " ")
+        shown[group if compared else "", heading] = [
             ("" if np.isnan(v) else format(v, style)) if isinstance(v, float) else str(v)
             for v in table[name]
         ]
-    lines = pd.DataFrame(shown).to_string(index=False).splitlines()
+    # Headings of several words need a wider gap than pandas leaves.
+    padded = {(group, f" {heading}"): column for (group, heading), column in shown.items()}
+    lines = pd.DataFrame(padded).to_string(index=False).splitlines()
     return "\n".join(line.rstrip() for line in lines if line.strip())
 
 

@@ -13,7 +13,7 @@ from . import adaptive_tables, examples
 from .outcome import FIELDS, Outcome, legend_below, line_style, panels, published, rates, slope
 from .runs import Compute, Record, Run, in_turn
 
-VARIABLE_ORDER = "variable order"
+VARIABLE_ORDER, CONTROLLED, EQUAL = "variable order", "θ-scheme, adaptive", "θ-scheme, equal steps"
 TITLES = {
     "section_5_2": "section 5.2",
     "travelling_pulse": "travelling pulse",
@@ -35,7 +35,7 @@ def default_run(example: str, n: int, tolerance: float | None = None, count: int
 def work_and_precision(quick: bool = True, compute: Compute = in_turn) -> Outcome:
     """Errors are against the exact solutions, so each curve ends at its mesh's own error."""
     sizes = (
-        {"section_5_2": 32, "travelling_pulse": 16, "section_5_1": 16}
+        {"section_5_2": 16, "travelling_pulse": 16, "section_5_1": 16}
         if quick
         else {"section_5_2": 120, "travelling_pulse": 48, "section_5_1": 32}
     )
@@ -49,9 +49,9 @@ def work_and_precision(quick: bool = True, compute: Compute = in_turn) -> Outcom
                     1 / tolerance,
                 )
                 for table in adaptive_tables.SCHEMES
-                for tolerance in ((1e-2, 1e-3) if quick else (1e-2, 1e-3, 1e-4))
+                for tolerance in (1e-2, 1e-3, 1e-4)
             ]
-        tolerances = TOLERANCES[:2] if quick else TOLERANCES
+        tolerances = TOLERANCES[:4] if quick else TOLERANCES
         runs += [
             Run(default_run, dict(example=example, n=n, tolerance=t), n**2) for t in tolerances
         ]
@@ -135,7 +135,8 @@ def orders_on_uneven_steps(quick: bool = True, compute: Compute = in_turn) -> Ou
                 counts,
                 record[name],
                 label=f"{record['data']} data, {record['coupling']}",
-                **line_style(index),
+                # The coupled curve is drawn larger, since the partitioned one may lie on it.
+                **line_style(index) | ({} if index % 2 else dict(markersize=10, linewidth=3)),
             )
             axes.set(title=name, xlabel="steps", xticks=counts, xticklabels=counts)
             axes.set_xticks([], minor=True)
@@ -155,25 +156,26 @@ def storm_runs(n: int, tolerances: list[float], counts: list[int]) -> Record:
     """The worst error at `STORM_TIMES`, in either field, relative to that field's peak."""
     problem = examples.storm(n)
 
-    def states(steps: Any) -> list[sd.Result]:
-        run = sd.Stepper(
-            problem, STORM_TIMES[-1], method="steps", steps=steps, output_times=STORM_TIMES
-        )
+    def states(steps: Any, scheme: Any = None) -> list[sd.Result]:
+        options: Record = dict(method="steps", steps=steps, scheme=scheme, output_times=STORM_TIMES)
+        run = sd.Stepper(problem, STORM_TIMES[-1], **options)
         return [result for result in run if result.time in STORM_TIMES]
 
     reference = states(sd.Adaptive(1e-8))
     peaks = {
         name: max(fd.norm(getattr(r, name)) for r in reference) for name in ("velocity", "head")
     }
+    cases: list[Any] = [(VARIABLE_ORDER, sd.Adaptive(tolerance), None) for tolerance in tolerances]
+    cases += [(CONTROLLED, sd.Adaptive(tolerance), sd.ThetaScheme()) for tolerance in tolerances]
+    cases += [(EQUAL, STORM_TIMES[-1] / count, None) for count in counts]
     rows = []
-    for steps in [*map(sd.Adaptive, tolerances), *(STORM_TIMES[-1] / count for count in counts)]:
-        ours = states(steps)
+    for method, steps, scheme in cases:
+        ours = states(steps, scheme)
         error = max(
             _distance(a, b, name) / peak
             for a, b in zip(ours, reference, strict=True)
             for name, peak in peaks.items()
         )
-        method = "adaptive" if isinstance(steps, sd.Adaptive) else "constant"
         rows.append(
             {"method": method, "solves": int(ours[-1].history["solves"].sum()), "error": error}
         )
@@ -181,17 +183,25 @@ def storm_runs(n: int, tolerances: list[float], counts: list[int]) -> Record:
 
 
 def storm(quick: bool = True, compute: Compute = in_turn) -> Outcome:
+    """What step control alone saves: one scheme, at errors that both kinds of step have reached."""
     settings = dict(
         n=4 if quick else 8,
-        tolerances=[1e-2, 1e-3, 1e-4, 1e-5],
+        tolerances=[1e-1, 1e-2, 1e-3, 1e-4, 1e-5],
         counts=[1000, 4000] if quick else [1000, 4000, 16000],
     )
     table = pd.DataFrame(compute([Run(storm_runs, settings)])[0]["rows"])
-    adaptive, constant = (table[table["method"] == method] for method in ("adaptive", "constant"))
-    needed = _solves_for(constant["error"], adaptive["error"], adaptive["solves"])
-    table["times_more_solves"] = constant["solves"] / needed
-    claim = "Through a storm, constant steps need more solves at equal error"
-    return Outcome({"storm": table}, checks={claim: bool(table["times_more_solves"].min() > 1)})
+    controlled, equal = (table[table["method"] == method] for method in (CONTROLLED, EQUAL))
+    needed = _solves_for(equal["error"], controlled["error"], controlled["solves"])
+    is_reached = equal["error"] <= controlled["error"].max()
+    table["times_more_solves"] = (equal["solves"] / needed)[is_reached]
+    picture, ((axes,),) = panels(1, 1, (6.5, 3.8))
+    for index, (method, rows) in enumerate(table.groupby("method", sort=False)):
+        axes.loglog(rows["solves"], rows["error"], label=method, **line_style(index))
+    axes.set(xlabel="linear solves", ylabel="largest relative error")
+    axes.legend(frameon=False)
+    claim = "Through a storm, equal steps of the θ-scheme need more solves at equal error"
+    checks = {claim: bool(table["times_more_solves"].min() > 1)}
+    return Outcome({"storm": table}, {"storm": picture}, checks)
 
 
 def experiment(quick: bool = True, compute: Compute = in_turn) -> Outcome:

@@ -11,6 +11,7 @@ import stokes_darcy as sd
 
 from . import (
     adaptive_tables,
+    energy,
     lemma,
     misprints,
     precision,
@@ -29,8 +30,10 @@ _NUMBERED: list[tuple[str, Sequence[int], Callable[..., Outcome]]] = [
 ]
 _OURS = {
     "first_steps": adaptive_tables.first_steps,
+    "larger_estimate": adaptive_tables.larger_estimate,
     "misprints": misprints.experiment,
     "lemma": lemma.experiment,
+    "energy": energy.experiment,
     "theorems": theorems.experiment,
     "precision": precision.experiment,
     "stability": stability.experiment,
