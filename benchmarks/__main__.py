@@ -25,6 +25,8 @@ PARTS = {
     "degree_free": "accuracy",
     "cost_of_the_estimate": "space",
     "refinement": "space",
+    "tracer_speed": "tracers",
+    "tracer_growth": "tracers",
     "peak_memory": "scale",
     "inertia_step": "inertia",
     "inertia_iterations": "inertia",

@@ -125,7 +125,7 @@ def periodic_growth(weights: Weights, bound: float, direction: complex) -> float
 
     The patterns have periods up to 6, and each ratio is `bound`, 1 or 1 / `bound`.
     """
-    z, worst = direction * np.geomspace(1e-3, 1e3, 241), 0.0
+    z, worst = direction * np.geomspace(1e-3, 1e6, 361), 0.0
     for period in (2, 3, 4, 5, 6):
         for powers in itertools.product((-1, 0, 1), repeat=period):
             if sum(powers) or powers != max(powers[i:] + powers[:i] for i in range(period)):

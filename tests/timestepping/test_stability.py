@@ -18,7 +18,11 @@ seeded = settings(derandomize=True, deadline=None, max_examples=60)
 def test_the_certificate_holds_and_is_nearly_sharp():
     outcome = energy.experiment()
     assert len(outcome.checks) == 3 and not outcome.failures
-    assert outcome.tables["sharpness"]["alternating_from"][0] == pytest.approx(3.374, abs=1e-3)
+    assert outcome.tables["sharpness"]["alternating_from"][0] == pytest.approx(3.3725, abs=1e-4)
+    stiff, first = MatrixSystem([[1.0]], [[1e9]]), np.array([[1.0], [0.5]])
+    for ratio in (3.37, 3.375):
+        sizes = abs(levels_of(sd.ThetaScheme(0.3), stiff, first, [1.0, ratio] * 200))
+        assert (sizes[-1, 0] > sizes[-101, 0]) == (ratio > 3.3725)
     wider = energy.certificate(Rational(3, 10), energy.SHARP, Rational(3, 10), Rational(17, 5))
     assert wider["roots"].any()
 
@@ -95,7 +99,7 @@ def test_the_fallback_takes_the_steps_that_would_blow_up_and_no_others():
     assert abs(levels_of(plain, stiff, [[1.0], [0.5]] * np.ones(1), steps)[-1, 0]) > 1e3
     run = integrate(stiff, [1.0], steps.sum(), scheme=safe, steps=steps)
     assert abs(run.values[-1, 0]) < 1e-9 and list(run.history["order"][-4:]) == [2, 1, 2, 1]
-    slow, steps = MatrixSystem([[1.0]], [[1.0]]), [0.1, 0.2] * 3
+    slow, steps = MatrixSystem([[1.0]], [[1.0]]), [0.1, 0.1, 0.2, 0.1, 0.2, 0.2]
     runs = [integrate(slow, [1.0], 0.9, scheme=scheme, steps=steps) for scheme in (plain, safe)]
     assert np.array_equal(runs[0].values, runs[1].values)
 
