@@ -1,5 +1,7 @@
 """The numbers that the report's text quotes, by name."""
 
+import math
+
 import pandas as pd
 from results import FIELDS, PROVENANCE, at_most, fixed, percent, scientific, span, table
 
@@ -16,7 +18,9 @@ def listed(values):
 
 def the_papers_tables():
     adaptive, spatial = stacked(range(1, 5)), stacked(range(5, 9))
-    fine, both = adaptive[adaptive["tolerance"] <= 1e-5], pd.concat([adaptive, spatial])
+    filtered, both = stacked((3, 4)), pd.concat([adaptive, spatial])
+    fine = filtered[filtered["tolerance"] <= 1e-5]
+    larger = table("larger_estimate").query("table <= 2 and tolerance <= 1e-4")
     misprinted = (spatial["number"] == 8) & (spatial["n"] == 64)
     last = {n: table(f"table{n}").iloc[-1] for n in range(1, 9)}
     finest = stacked(range(5, 9), "table{}_taylor_hood").groupby("number").last()
@@ -33,11 +37,11 @@ def the_papers_tables():
 
     return {
         "adaptive agreement": at_most(fine[DIFFERENCES].abs().max(axis=None)),
-        "error ratios": error_ratios(adaptive),
+        "error ratios": error_ratios(filtered),
+        "larger agreement": at_most(larger[DIFFERENCES].abs().max(axis=None)),
         "fine error ratios": error_ratios(fine),
         "highest rate": fixed(adaptive[[f"{name}_rate" for name in FIELDS]].max(axis=None), 1),
         "first step range": " to ".join(percent(value) for value in (scaled.min(), scaled.max())),
-        "share of steps": span(100 * adaptive["steps"] / adaptive["paper_steps"]),
         "spatial agreement": at_most(
             spatial[DIFFERENCES]
             .assign(pressure_difference=spatial["pressure_difference"].mask(misprinted))
@@ -69,6 +73,7 @@ def the_papers_figures():
         "figure error": scientific(errors[["velocity", "head"]].max(axis=None)),
         "figure pressure": scientific(errors["pressure"].max()),
         "figure worst": scientific(errors["worst_on_the_way"].max()),
+        "figure jump": fixed(stalled["largest_ratio"][0], 2),
         "stall time": fixed(stalled["t_end"][0], 4),
         "stall step": scientific(stalled["last_step"][0]),
     }
@@ -91,7 +96,8 @@ def misprints():
 
 def theory():
     lemma, remarks = table("lemma_inequalities").set_index("ratio"), table("remarks")
-    limits = table("safe_ratios").query("theta == 0.3").iloc[0]
+    unstable = table("safe_ratios").set_index("theta").filter(like="_from").min(axis=1)
+    second = table("theorem_3_2").iloc[0]
     change = remarks["filtered"] / remarks["unfiltered"]
     water = table("stability").query("fluid == 'water'")["largest_stable_step"]
     last = table("theorems_3_4").groupby(["varied", "coupling"])["error_rate"].last()
@@ -100,8 +106,11 @@ def theory():
         "lemma right": fixed(lemma["right_at_2_1_0"][2], 2),
         "lemma failures": fixed(100 * lemma["lemma_fails"][2]),
         "norm failures": fixed(100 * lemma["with_norms_fails"][1]),
-        "norm limit": fixed(limits["norm_found_to"], 1),
-        "first unstable": fixed(limits.filter(like="_from").min(), 1),
+        "first unstable": fixed(unstable[0.3], 2),
+        "unstable at 0.1": fixed(unstable[0.1], 2),
+        "alternating": fixed(math.floor(1e4 * table("sharpness")["alternating_from"][0]) / 1e4, 4),
+        "second steps": fixed(second["steps"]),
+        **{f"second {name}": scientific(second[name]) for name in ("quotient", "allowed")},
         "pressure factor": fixed(max(change.max(), 1 / change.min())),
         "water smallest": scientific(water.min(), 1),
         "water largest": scientific(water.max(), 1),

@@ -35,8 +35,12 @@ def spatial_cells(row):
 
 
 def first_steps():
-    rows = table("first_steps")
+    rows, larger = table("first_steps"), table("larger_estimate")
     return {
+        "larger rows": lines(
+            [number, scientific(tolerance, 1), steps, theirs, *(percent(d, 1) for d in differences)]
+            for number, tolerance, steps, theirs, *differences in larger.itertuples(index=False)
+        ),
         "first step heads": " & ".join(f"{step:g}" for step in rows["first_step"].unique()),
         "first step rows": lines(
             [number, scientific(tolerance, 1)]
@@ -56,13 +60,13 @@ def theory():
         return "none" if math.isinf(value) else fixed(value, 2)
 
     return {
-        "quotient heads": " & ".join(f"${name}$" for name in quotients.columns[2:]),
+        "quotient heads": " & ".join(f"${name}$" for name in quotients.columns[3:]),
         "quotient rows": lines(
-            [coupling, "random" if ratio == "seeded" else ratio, *map(scientific, values)]
-            for coupling, ratio, *values in quotients.itertuples(index=False)
+            [coupling, fixed(theta, 1), ratio, *map(scientific, values)]
+            for coupling, theta, ratio, *values in quotients.itertuples(index=False)
         ),
         "ratio rows": lines(
-            [method, fixed(theta, 1), *map(limit, limits)]
+            [method, fixed(theta, 2), *map(limit, limits)]
             for method, theta, *limits in table("safe_ratios").itertuples(index=False)
         ),
         "remark rows": lines(

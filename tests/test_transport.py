@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import Pumping, channel, halving_rates, modelled_river
+from helpers import ROOT, Pumping, channel, halving_rates, modelled_river
 from scipy.special import erfc, erfcx
 
 import stokes_darcy as sd
@@ -269,6 +269,23 @@ def test_a_resumed_run_goes_on_as_one(changing, tmp_path):
     assert resumed.by_date(resumed.budget).index[-1] == pd.Timestamp("2024-05-01 02:00")
     assert (tmp_path / "tracer.pvd").read_text().count("<DataSet") == 2
     assert_closes(resumed, 1e-7)
+
+
+def saved_run(t_end, **options):
+    """tests/data/tracer-3.h5 is its checkpoint at t = 0.5."""
+    tracer = Tracer(
+        diffusivity=0.1, decay=0.2, initial=2, boundaries={"fluid_left": lambda t: 3 + t}
+    )
+    return transport.solve(sd.solve_steady(channel(unit_boxes(4))), tracer, t_end, **options)
+
+
+def test_a_tracers_checkpoint_of_version_3_resumes_to_the_right_answer():
+    resumed, whole = saved_run(1.0, resume=ROOT / "tests/data/tracer-3.h5"), saved_run(1.0)
+    assert resumed.value.dat.data_ro == pytest.approx(whole.value.dat.data_ro, abs=1e-3)
+    assert resumed.budget.iloc[-1].tolist() == pytest.approx(
+        whole.budget.iloc[-1].tolist(), abs=1e-3
+    )
+    assert resumed.budget.index[0] < 0.1
 
 
 @pytest.mark.parametrize("changing", [False, True])

@@ -76,6 +76,7 @@ def experiment(
             {
                 **{name: record[name] for name in ("coupling", "theta", "t_end")},
                 "last_step": steps_of(figure)[-1],
+                "largest_ratio": np.divide(steps_of(figure)[1:], steps_of(figure)[:-1]).max(),
                 **{name: record["errors"][name][-1] for name in FIELDS},
                 "worst_on_the_way": max(record["errors"]["velocity"] + record["errors"]["head"]),
                 "seconds": record["seconds"],

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 Memory = dict[str, Any]
+PRICE = 5.0  # in steps: a flow's factorisation costs 7 back-solves, and its step 1.6
 
 
 class Stage(NamedTuple):
@@ -88,6 +89,7 @@ class Measured(NamedTuple):
     induced: Array | float = 0.0  # see `System.induced`
     other_orders: Mapping[int, Array] = {}
     growth: float = 2.0
+    price: float = PRICE  # see `System.price`
 
 
 class Verdict(NamedTuple):
