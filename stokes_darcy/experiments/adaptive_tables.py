@@ -183,7 +183,7 @@ def _errors_picture(tables: dict[int, pd.DataFrame]) -> Any:
                 axes.loglog(ours["steps"], ours[name], label=f"ours, {label}", **style)
                 style |= dict(linestyle=":", markerfacecolor="none", markersize=8)
                 axes.loglog(paper["inverse"], paper[name], label=f"the paper's, {label}", **style)
-                if index or name != "pressure":
+                if index or name == "head":
                     order = 1 if name == "pressure" else SCHEMES[number].order
                     slope(axes, paper["inverse"], paper[name], -order)
             axes.set_title(f"{LABELS[numbers[0]]}: {name}", fontsize=10)

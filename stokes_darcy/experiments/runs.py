@@ -10,6 +10,7 @@ import signal
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor, as_completed
 from dataclasses import dataclass
@@ -34,7 +35,10 @@ class Run:
 
     def __call__(self) -> Record:
         began = time.perf_counter()
-        record = self.function(**self.settings)
+        with warnings.catch_warnings():
+            # These runs study the error in time on a fixed mesh, or have an exact solution.
+            warnings.filterwarnings("ignore", "the mesh is too coarse to see")
+            record = self.function(**self.settings)
         seconds = time.perf_counter() - began
         gc.collect()  # meshes are held in cycles
         return {**self.settings, **record, "seconds": seconds}
