@@ -10,6 +10,8 @@ from stokes_darcy.experiments import examples
 
 WATER = dict(viscosity=1e-6, gravity=G)
 
+pytestmark = pytest.mark.filterwarnings("ignore:Stokes flow does not hold")
+
 
 def by_cell(mesh, integrand):
     each = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
