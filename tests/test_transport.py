@@ -301,6 +301,20 @@ def test_an_interrupted_run_is_saved_and_goes_on_with_the_same_flow(changing, st
     assert len(transport.solve(flow, tracer, 1.0, **options).budget) == 10
 
 
+def test_a_signal_that_the_flow_answers_stops_and_saves_the_tracer(stream, tmp_path):
+    def steps(m, t):
+        if m == 6:
+            os.kill(os.getpid(), signal.SIGINT)
+        return 0.1
+
+    tracer, path = Tracer(diffusivity=0.1, boundaries={"fluid_left": 1}), tmp_path / "tracer.h5"
+    with pytest.raises(sd.Interrupted) as stop:
+        transport.solve(sd.Stepper(stream.problem, 1.0, steps=steps), tracer, 1.0, checkpoint=path)
+    assert isinstance(stop.value.result, transport.Result) and 0 < stop.value.result.time < 0.7
+    again = transport.Stepper(sd.Stepper(stream.problem, 1.0, steps=0.1), tracer, 1.0, resume=path)
+    assert again.result.time == stop.value.result.time
+
+
 def test_an_assigned_constant_applies_from_then_on_and_a_result_can_start_a_run(stream):
     level = fd.Constant(1.0)
     tracer = Tracer(diffusivity=0.1, boundaries={"fluid_left": level})
