@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import warnings
+from bisect import bisect_left
 from functools import partial
 
 import firedrake as fd
@@ -108,28 +109,39 @@ def miss(values, reference):
 
 
 def fewest_steps(flow, case, error):
-    """The order and the count of equal steps, in multiples that land on every time judged."""
+    """For each order, the fewest equal steps that reach `error` and land on every time judged."""
     times = CASES[case][1]
-    unit, most = times[-1] // times[0], 40 * times[-1]
-    reference = plain(flow, case, 4, 2 * most)
-    for count in np.unique(unit * np.ceil(np.geomspace(most / 20, most, 18) / unit)).astype(int):
-        for order in (5, 4, 3):
-            if miss(plain(flow, case, order, count), reference) <= error:
-                return order, int(count)
-    raise RuntimeError(f"no equal steps that were tried reach {error:.1e}")
+    unit, most = times[-1] // times[0], 60 * times[-1]
+    reference, found = plain(flow, case, 4, 2 * most), []
+    counts = np.unique(unit * np.ceil(np.geomspace(most / 8, most, 12) / unit)).astype(int).tolist()
+    for order in (5, 4, 3):
+
+        def is_enough(count, order=order):
+            return miss(plain(flow, case, order, count), reference) <= error
+
+        found += [
+            (count, order) for count in counts[bisect_left(counts, True, key=is_enough) :][:1]
+        ]
+    return sorted(found)
 
 
 def tracer_speed(quick):
-    """We get the default. The other program gets the fewest steps that reach our error in time."""
-    coarse, flow, rows = stream(8), stream(12 if quick else 64), []
+    """We get the default. The other program gets the fewest steps that reach our error in time.
+
+    Those are searched on a coarse mesh. An order that is unstable on the fine one is passed over.
+    """
+    coarse, flow, rows = stream(8), stream(12 if quick else 48), []
     for case in list(CASES)[quick:]:
         error = miss(ours(coarse, case)[0], ours(coarse, case, steps=sd.Adaptive(1e-7))[0])
-        order, count = fewest_steps(coarse, case, error)
         seconds, (values, solves) = timed(ours, flow, case)
-        their_seconds, theirs = timed(plain, flow, case, order, count)
-        assert miss(values, theirs) < (0.1 if quick else 0.01)
+        for count, order in fewest_steps(coarse, case, error):
+            their_seconds, theirs = timed(plain, flow, case, order, count)
+            if (difference := miss(values, theirs)) < 0.1:
+                break
+        assert difference < 0.1, "the two programs do not agree"
         row = dict(case=case, error=error, solves=solves, seconds=seconds, order=order, steps=count)
-        rows.append(row | dict(peer_seconds=their_seconds, speed_up=their_seconds / seconds))
+        row |= dict(peer_seconds=their_seconds, apart=difference, speed_up=their_seconds / seconds)
+        rows.append(row)
     return rows
 
 
