@@ -261,8 +261,10 @@ for solver in ("direct", "fieldsplit"):
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
-    with suppress(OSError):  # a rank that waits sleeps, and Linux would let it lie for 50 µs
-        Path("/proc/self/timerslack_ns").write_text("1000")
+    # A rank that waits sleeps for 50 µs. Less is faster, but keeps the core from a third rank.
+    if COMM.size == 2:
+        with suppress(OSError):
+            Path("/proc/self/timerslack_ns").write_text("1000")
     for name in sys.argv[2:]:
         values = CASES[name](folder)
         COMM.barrier()

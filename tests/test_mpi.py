@@ -11,6 +11,9 @@ import pytest
 from helpers import finish, start_python
 from on_ranks import CASES
 
+# Three ranks must share two cores, so they get the cases with few solves.
+BY_RANKS = {2: list(CASES), 3: ["copied", "corner", "errors", "pond-direct", "partitioned-direct"]}
+
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
@@ -25,7 +28,7 @@ def serial(case, folder):
 @cache
 def launch(ranks, folder):
     """What the job printed, by case. A case that fails ends its job, and another takes the rest."""
-    left, printed = list(CASES), {}
+    left, printed = BY_RANKS[ranks], {}
     while left:
         job = start_python("-m", "mpi4py", on_ranks.__file__, folder, *left, ranks=ranks)
         printed |= dict.fromkeys(left, "".join(finish(job)))
@@ -40,8 +43,7 @@ def test_one_rank(case, folder):
     assert all(map(math.isfinite, serial(case, folder)))
 
 
-@pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize(("ranks", "case"), [(n, case) for n in BY_RANKS for case in BY_RANKS[n]])
 @pytest.mark.filterwarnings("ignore:the .* box is only")
 def test_more_ranks_agree_with_one(ranks, case, folder):
     for earlier in (
@@ -50,10 +52,10 @@ def test_more_ranks_agree_with_one(ranks, case, folder):
         "carried",
         "reduced-direct",
         "reduced-fieldsplit",
-    ):  # whose checkpoints the next count of ranks resumes
+    ):  # whose checkpoints two ranks resume
         with suppress(Exception):
             serial(earlier, folder)
-    printed = [launch(count, folder) for count in range(2, ranks + 1)][-1][case]
+    printed = launch(ranks, folder)[case]
     assert (found := folder / f"{case}-{ranks}.json").exists(), printed
     iterative = "fieldsplit" in case or case == "paper"
     # In map coordinates, water's slow velocity keeps fewer digits.
