@@ -296,7 +296,7 @@ def test_an_interrupted_run_is_saved_and_goes_on_with_the_same_flow(changing, st
     with pytest.raises(sd.Interrupted) as stop:
         for result in transport.Stepper(flow, tracer, 1.0, **options):
             if result.time > 0.25:
-                os.kill(os.getpid(), signal.SIGINT)
+                os.kill(os.getpid(), signal.SIGTERM)
     assert stop.value.result.time == pytest.approx(0.3)
     assert len(transport.solve(flow, tracer, 1.0, **options).budget) == 10
 
@@ -304,7 +304,7 @@ def test_an_interrupted_run_is_saved_and_goes_on_with_the_same_flow(changing, st
 def test_a_signal_that_the_flow_answers_stops_and_saves_the_tracer(stream, tmp_path):
     def steps(m, t):
         if m == 6:
-            os.kill(os.getpid(), signal.SIGINT)
+            os.kill(os.getpid(), signal.SIGTERM)
         return 0.1
 
     tracer, path = Tracer(diffusivity=0.1, boundaries={"fluid_left": 1}), tmp_path / "tracer.h5"
