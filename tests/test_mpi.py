@@ -11,9 +11,6 @@ import pytest
 from helpers import finish, start_python
 from on_ranks import CASES
 
-# Three ranks must share two cores, so they get the cases with few solves.
-BY_RANKS = {2: list(CASES), 3: ["copied", "corner", "errors", "pond-direct", "partitioned-direct"]}
-
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
@@ -28,7 +25,7 @@ def serial(case, folder):
 @cache
 def launch(ranks, folder):
     """What the job printed, by case. A case that fails ends its job, and another takes the rest."""
-    left, printed = BY_RANKS[ranks], {}
+    left, printed = list(CASES), {}
     while left:
         job = start_python("-m", "mpi4py", on_ranks.__file__, folder, *left, ranks=ranks)
         printed |= dict.fromkeys(left, "".join(finish(job)))
@@ -43,18 +40,15 @@ def test_one_rank(case, folder):
     assert all(map(math.isfinite, serial(case, folder)))
 
 
-@pytest.mark.parametrize(("ranks", "case"), [(n, case) for n in BY_RANKS for case in BY_RANKS[n]])
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("ranks", [2, 3])
 @pytest.mark.filterwarnings("ignore:the .* box is only")
 def test_more_ranks_agree_with_one(ranks, case, folder):
-    for earlier in (
-        "resumed",
-        "own",
-        "carried",
-        "reduced-direct",
-        "reduced-fieldsplit",
-    ):  # whose checkpoints two ranks resume
+    # Each count of ranks resumes the checkpoints of the count before it.
+    for earlier in ("resumed", "own", "carried", "reduced-direct", "reduced-fieldsplit"):
         with suppress(Exception):
             serial(earlier, folder)
+    launch(2, folder)
     printed = launch(ranks, folder)[case]
     assert (found := folder / f"{case}-{ranks}.json").exists(), printed
     iterative = "fieldsplit" in case or case == "paper"
