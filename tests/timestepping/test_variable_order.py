@@ -158,6 +158,15 @@ def test_an_oscillation_of_a_matrix_system_is_never_damped(periods):
     assert not run.history["damped"].any()
 
 
+def test_a_high_order_does_not_keep_alive_an_oscillation_that_has_died():
+    """BDF3 to BDF5 amplify it at long steps. Following its period of 0.02 would take thousands."""
+    A = np.array([[9, -300], [300, 9]])
+    exact = lambda t: np.linalg.solve(A + 1j * np.eye(2), [300 * np.exp(1j * t), 0]).imag  # noqa: E731
+    run = integrate(MatrixSystem(np.eye(2), A, lambda t: [300 * np.sin(t), 0]), [0, 0], 10.0)
+    assert run.values[-1] == pytest.approx(exact(10.0), abs=1e-4)
+    assert len(run.history) < 1000
+
+
 def test_max_step_holds_while_ringing_is_removed():
     run = integrate(following(1e4, np.cos), [0, 0], 1.0, steps=sd.Adaptive(max_step=0.005))
     assert run.history["damped"].any() and run.history["step"].max() < 0.005001
