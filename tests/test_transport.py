@@ -172,6 +172,17 @@ def test_the_exchange_is_what_the_bed_gains(stream):
     assert result.amounts["porous_bottom"].iloc[-1] == pytest.approx(budget["porous_outflow"])
 
 
+@pytest.mark.filterwarnings("error:the run is crawling", "error:.*the tracer's fronts")
+@pytest.mark.parametrize("value", [283, 283 + 1e-13, lambda x: 283 * x[0] / 7 * 7 / x[0]])
+def test_rounding_in_the_data_is_neither_followed_nor_called_a_front(value):
+    materials = dict(capacity={"porous": 0.7}, diffusivity={"fluid": 1e-3, "porous": 4e-7})
+    tracer = Tracer(initial=283, boundaries={"fluid": value, "porous": value}, **materials)
+    flow = sd.Stepper(modelled_river(), 7200, steps=1800.0)
+    result = transport.solve(flow, tracer, 7200, steps=sd.Adaptive(1e-4, max_steps=60))
+    assert result.value.dat.data_ro == pytest.approx(283, abs=1e-9)
+    assert "limiter" not in repr(result)
+
+
 @pytest.mark.parametrize("offset", [0.0, 283.15])
 @pytest.mark.parametrize("steps", [sd.Adaptive(1e-4), 600.0])
 def test_a_uniform_value_stays_so_on_a_changing_flow(steps, offset):
