@@ -200,17 +200,12 @@ def memory_of_a_rank(n, dim):
 
 def memory_by_ranks(quick):
     """Nothing is timed, so the ranks may outnumber the cores."""
-    # A rank that waits must leave its core to the others.
-    sleeping = os.environ | {
-        "OMPI_MCA_mpi_yield_when_idle": "1",
-        "OMPI_MCA_threads_pthreads_yield_strategy": "nanosleep",
-    }
     rows = []
     for case in [(16, 2)] if quick else [(200, 2), (20, 3)]:
         script = f"from benchmarks.scale import *; memory_of_a_rank{case}"
         for ranks in ("1", "4"):
             command = ["mpiexec", "--oversubscribe", "-n", ranks, sys.executable, "-c", script]
-            printed = subprocess.check_output(command, env=sleeping)
+            printed = subprocess.check_output(command, env=os.environ)
             rows.append(json.loads(printed.splitlines()[0]))
         rows[-1]["fall"] = rows[-2]["largest_gb"] / rows[-1]["largest_gb"]
     return rows

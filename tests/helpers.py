@@ -111,8 +111,6 @@ def environment():
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
         "OMPI_MCA_mpi_yield_when_idle": "1",
-        # A rank that waits must leave its core to those that have none.
-        "OMPI_MCA_threads_pthreads_yield_strategy": "nanosleep",
         "OMPI_MCA_hwloc_base_binding_policy": "none",
     }
 

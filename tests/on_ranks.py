@@ -5,7 +5,6 @@ usage: mpiexec -n N python on_ranks.py FOLDER CASE...
 
 import json
 import sys
-from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 
@@ -261,10 +260,6 @@ for solver in ("direct", "fieldsplit"):
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
-    # A rank that waits sleeps for 50 µs. Less is faster, but keeps the core from a third rank.
-    if COMM.size == 2:
-        with suppress(OSError):
-            Path("/proc/self/timerslack_ns").write_text("1000")
     for name in sys.argv[2:]:
         values = CASES[name](folder)
         COMM.barrier()

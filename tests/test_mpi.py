@@ -5,6 +5,7 @@ import math
 from contextlib import suppress
 from functools import cache
 from itertools import dropwhile
+from subprocess import TimeoutExpired
 
 import on_ranks
 import pytest
@@ -25,10 +26,20 @@ def serial(case, folder):
 @cache
 def launch(ranks, folder):
     """What the job printed, by case. A case that fails ends its job, and another takes the rest."""
+    # Each count of ranks resumes the checkpoints of the count before it.
+    if ranks > 2:
+        launch(ranks - 1, folder)
+    for case in ("resumed", "own", "carried", "reduced-direct", "reduced-fieldsplit"):
+        with suppress(Exception):
+            serial(case, folder)
+
     left, printed = list(CASES), {}
     while left:
         job = start_python("-m", "mpi4py", on_ranks.__file__, folder, *left, ranks=ranks)
-        printed |= dict.fromkeys(left, "".join(finish(job)))
+        try:
+            printed |= dict.fromkeys(left, "".join(finish(job)))
+        except TimeoutExpired as error:
+            printed |= dict.fromkeys(left, str(error))
         left = list(dropwhile(lambda case: (folder / f"{case}-{ranks}.json").exists(), left))[1:]
     return printed
 
@@ -40,15 +51,17 @@ def test_one_rank(case, folder):
     assert all(map(math.isfinite, serial(case, folder)))
 
 
+@pytest.mark.alone  # since this is the test that waits for the job
+@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.filterwarnings("ignore:the .* box is only")
+def test_a_job_shows_one_progress_bar(ranks, folder):
+    assert launch(ranks, folder)["paper"].count("t = 0 of 0.3") == 1
+
+
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("ranks", [2, 3])
 @pytest.mark.filterwarnings("ignore:the .* box is only")
 def test_more_ranks_agree_with_one(ranks, case, folder):
-    # Each count of ranks resumes the checkpoints of the count before it.
-    for earlier in ("resumed", "own", "carried", "reduced-direct", "reduced-fieldsplit"):
-        with suppress(Exception):
-            serial(earlier, folder)
-    launch(2, folder)
     printed = launch(ranks, folder)[case]
     assert (found := folder / f"{case}-{ranks}.json").exists(), printed
     iterative = "fieldsplit" in case or case == "paper"
@@ -61,5 +74,3 @@ def test_more_ranks_agree_with_one(ranks, case, folder):
         else 1e-7
     )
     assert json.loads(found.read_text()) == pytest.approx(serial(case, folder), rel=share, abs=1e-7)
-    if case == "paper":
-        assert printed.count("t = 0 of 0.3") == 1  # one progress bar
