@@ -232,3 +232,23 @@ def test_an_input_that_fails_late_does_not_stop_the_run_early(boxes, method):
     assert_same_flow(
         caught.value.result, sd.solve(caught.value.result.problem, caught.value.result.time), 1e-3
     )
+
+
+EVENTS = {
+    "a bell": (lambda t: fd.exp(-(((t - 61.803) / 1e-3) ** 2)), 1e-3 * np.sqrt(np.pi)),
+    "a box": (lambda t: fd.conditional(fd.And(t > 61.8, t < 61.81), 1, 0), 0.01),
+    "a hat": (lambda t: fd.max_value(0, 1 - abs(t - 61.8) / 0.01), 0.01),
+    "a gap": (lambda t: fd.conditional(abs(t - 61.8) < 0.5, 0, 1), 99),
+    "a box in one place": (
+        lambda x, t: fd.conditional(fd.And(abs(t - 61.8) < 0.01, x[0] < 0.5), 1, 0),
+        0.01,
+    ),
+}
+
+
+@pytest.mark.parametrize("event", EVENTS)
+def test_steps_find_a_short_event_in_a_formula(boxes, event):
+    source, volume = EVENTS[event]
+    result = sd.solve(channel(boxes, inflow=lambda t: 0, source=source), 100.0, method="steps")
+    assert result.budget["source"].iloc[-1] == pytest.approx(volume, rel=1e-3)
+    assert result.history["solves"].sum() < 700

@@ -172,6 +172,17 @@ def test_the_exchange_is_what_the_bed_gains(stream):
     assert result.amounts["porous_bottom"].iloc[-1] == pytest.approx(budget["porous_outflow"])
 
 
+@pytest.mark.filterwarnings("error:the run is crawling")
+@pytest.mark.parametrize("background", [0, 283])
+def test_an_hours_spill_in_a_hundred_days_is_carried(background):
+    spill = lambda t: background + fd.conditional(abs(t - 50 * DAY) < 1800, 1, 0)  # noqa: E731
+    tracer = Tracer(capacity={"porous": 0.3}, initial=background, boundaries={"fluid_top": spill})
+    steps = sd.Adaptive(1e-6)
+    result = transport.solve(sd.solve_steady(column(1e-6, 10)), tracer, 100 * DAY, steps=steps)
+    carried = result.amounts["porous_bottom"].iloc[-1] / (0.1 * 1e-6)
+    assert carried - background * 100 * DAY == pytest.approx(3600, rel=1e-3)
+
+
 @pytest.mark.filterwarnings("error:the run is crawling", "error:.*the tracer's fronts")
 @pytest.mark.parametrize("value", [283, 283 + 1e-13, lambda x: 283 * x[0] / 7 * 7 / x[0]])
 def test_rounding_in_the_data_is_neither_followed_nor_called_a_front(value):

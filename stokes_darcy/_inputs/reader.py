@@ -177,6 +177,8 @@ class Reader:
                 raise ValueError(
                     f"{name} uses the geometry of another mesh: use that of domain.{own}"
                 )
+        if depends_on_time(expression):
+            self.variables.timed.append(expression)
         return expression
 
     def _indicator(self, side: str, region: int) -> Any:

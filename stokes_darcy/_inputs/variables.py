@@ -33,6 +33,8 @@ class Variables:
         self._comm, self.clock = comm, Clock(0.0)
         self.readings: list[tuple[str, Reading]] = []
         """Each use of a Series, with the name of its input."""
+        self.timed: list[Any] = []
+        """The inputs that depend on time."""
         self._variables: dict[tuple[int, int, int | None], _Variable] = {}
 
     def own(self, name: str, source: Any, mesh: Any, region: int | None = None) -> Any:

@@ -1,21 +1,19 @@
-"""The functions of time in a problem's data, and their values at many times at once."""
+"""A problem's data as shapes in space times functions of time."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from itertools import product
 from typing import Any
 
 import numpy as np
 import ufl
-from scipy.special import erf
 from ufl import classes as c
 from ufl.corealg.traversal import unique_post_traversal
 
-from .._inputs.reader import contains
-from .._inputs.series import Clock, Reading
+from .._inputs.formulas import is_a_number
+from .._inputs.series import Clock
 from .._physics.model import Model
 from .._support.errors import NotReducible
-from ..timestepping.datatypes import Array
 
 _MOST_FACTORS = 100  # products of sums multiply their number; beyond this, steps are cheaper
 _ONE = ufl.as_ufl(1)
@@ -24,16 +22,6 @@ _LINEAR = (
     *(c.Transposed, c.Trace, c.Sym, c.Skew, c.Grad, c.Div, c.Curl),
 )
 _BILINEAR = (c.Product, c.Dot, c.Inner, c.Outer, c.Cross)
-_NUMPY: dict[type, Callable[..., Any]] = {
-    **{c.Sum: np.add, c.Product: np.multiply, c.Division: np.divide, c.Power: np.float_power},
-    **{c.Abs: np.abs, c.Sqrt: np.sqrt, c.Exp: np.exp, c.Ln: np.log, c.Erf: erf},
-    **{c.Sin: np.sin, c.Cos: np.cos, c.Tan: np.tan, c.Sinh: np.sinh, c.Cosh: np.cosh},
-    **{c.Tanh: np.tanh, c.Asin: np.arcsin, c.Acos: np.arccos, c.Atan: np.arctan},
-    **{c.Atan2: np.arctan2, c.MinValue: np.minimum, c.MaxValue: np.maximum},
-    **{c.LT: np.less, c.LE: np.less_equal, c.GT: np.greater, c.GE: np.greater_equal},
-    **{c.EQ: np.equal, c.NE: np.not_equal, c.NotCondition: np.logical_not},
-    **{c.AndCondition: np.logical_and, c.OrCondition: np.logical_or, c.Conditional: np.where},
-}
 
 
 def time_factors(model: Model) -> list[Any]:
@@ -53,27 +41,15 @@ class _Separation:
 
     def __init__(self, expression: Any) -> None:
         self._has_time: dict[Any, bool] = {}
-        self._is_number: dict[Any, bool] = {}  # at each time, and one that `evaluate` can find
+        self._is_number: dict[Any, bool] = {}
         self.factors: dict[Any, list[Any] | None] = {}
         for node in unique_post_traversal(expression):
             operands = node.ufl_operands
             self._has_time[node] = isinstance(node, Clock) or any(map(self._has_time.get, operands))
-            self._is_number[node] = self._is_a_number(node)
+            self._is_number[node] = is_a_number(node, (self._is_number[o] for o in operands))
             found = self._factors_of(node) if self._has_time[node] else [_ONE]
             found = found and list(dict.fromkeys(found))
             self.factors[node] = found if found and len(found) <= _MOST_FACTORS else None
-
-    def _is_a_number(self, node: Any) -> bool:
-        if isinstance(node, c.MultiIndex | c.Label):
-            return isinstance(node, c.Label)
-        if node.ufl_shape or node.ufl_free_indices:
-            return False
-        if isinstance(node, c.Indexed):
-            return not contains(node, (Clock, c.Coefficient, c.GeometricQuantity))
-        if not node.ufl_operands:
-            return not isinstance(node, c.Coefficient | c.GeometricQuantity)
-        known = type(node) in _NUMPY or isinstance(node, c.Variable)
-        return known and all(map(self._is_number.get, node.ufl_operands))
 
     def _factors_of(self, node: Any) -> list[Any] | None:
         operands = node.ufl_operands
@@ -131,47 +107,3 @@ def _products(parts: list[Any]) -> list[Any] | None:
     if None in parts or np.prod([len(part) for part in parts]) > _MOST_FACTORS**2:
         return None
     return [math.prod(factors) for factors in product(*parts)]
-
-
-def evaluate(function: Any, times: Array) -> Array:
-    """A function of time, or a condition on it, at `times`."""
-    known: dict[Any, Any] = {}
-
-    def value(node: Any) -> Any:
-        if isinstance(node, Reading):
-            return node.at(times)
-        if isinstance(node, Clock):
-            return times
-        if isinstance(node, c.Variable):
-            return known[node.ufl_operands[0]]
-        if type(node) in _NUMPY:
-            return _NUMPY[type(node)](*(known[operand] for operand in node.ufl_operands))
-        is_scalar = not isinstance(node, c.MultiIndex | c.Label) and not node.ufl_shape
-        return float(node(())) if is_scalar and not node.ufl_free_indices else np.nan
-
-    with np.errstate(all="ignore"):  # the branch of a conditional that is not taken may be NaN
-        for node in unique_post_traversal(function):
-            known[node] = value(node)
-    return np.broadcast_to(known[function], times.shape)
-
-
-def switches(functions: Iterable[Any]) -> list[Any]:
-    """Conditions that change where the functions may jump, bend or peak.
-
-    A sum like t - 5 changes its sign at the centre of a pulse, however narrow that is.
-    """
-    found = []
-    for node in (node for function in functions for node in unique_post_traversal(function)):
-        if not contains(node, Clock):
-            continue
-        if isinstance(node, c.LT | c.LE | c.GT | c.GE):
-            found.append(node)
-        elif isinstance(node, c.MinValue | c.MaxValue):
-            found.append(ufl.gt(*node.ufl_operands))
-        elif isinstance(node, c.Abs):
-            found.append(ufl.gt(node.ufl_operands[0], 0))
-        elif isinstance(node, c.Sum) and not contains(node, Reading):
-            operators = (part for part in unique_post_traversal(node) if contains(part, Clock))
-            if all(isinstance(o, Clock | c.Sum | c.Product | c.Division) for o in operators):
-                found.append(ufl.gt(node, 0))
-    return list(dict.fromkeys(found))
