@@ -183,6 +183,23 @@ def test_an_hours_spill_in_a_hundred_days_is_carried(background):
     assert carried - background * 100 * DAY == pytest.approx(3600, rel=1e-3)
 
 
+@pytest.mark.parametrize("method", ["reduced", "steps"])
+@pytest.mark.parametrize(
+    ("flood", "volume"),
+    [
+        (sd.Series(np.array([0, 4, 5, 6, 10]) * DAY, [0, 0, 1, 0, 0]), DAY),
+        (lambda t: fd.conditional(abs(t - 5 * DAY) < 600, 1, 0), 1200),
+    ],
+)
+def test_the_amounts_of_a_uniform_value_follow_a_flood(flood, volume, method):
+    flow = sd.Stepper(column(lambda t: 1e-6 + 1e-4 * flood(t), 4), 10 * DAY, method=method)
+    tracer = Tracer(capacity={"porous": 0.3}, initial=283, boundaries={"fluid_top": 283})
+    result = transport.solve(flow, tracer, 10 * DAY)
+    water = (1e-6 * 10 * DAY + 1e-4 * volume) / 4
+    assert result.amounts["porous_bottom"].iloc[-1] == pytest.approx(283 * water, rel=1e-3)
+    assert result.limited[["lowest", "highest"]].to_numpy() == pytest.approx(283, abs=1e-6)
+
+
 @pytest.mark.filterwarnings("error:the run is crawling", "error:.*the tracer's fronts")
 @pytest.mark.parametrize("value", [283, 283 + 1e-13, lambda x: 283 * x[0] / 7 * 7 / x[0]])
 def test_rounding_in_the_data_is_neither_followed_nor_called_a_front(value):
