@@ -215,6 +215,14 @@ def periodic(folder):
     return [fd.norm(out.value), *out.budget.iloc[-1], *table["time"], *table["left_x"]]
 
 
+def dropped(folder):
+    """Twenty set-ups of the solver. It prints what PETSc keeps of the objects that they drop."""
+    steps = [0.001] * 2 + [0.005] * 2
+    result = sd.solve(smooth(), 0.12, steps=steps * 10, solver_parameters="fieldsplit")
+    fd.PETSc.garbage_view(COMM)
+    return [result.time]
+
+
 def errors(folder):
     """Each is raised on every rank."""
     domain, failing = boxes(4), lambda x, t: fd.sqrt(0.6 - t)
@@ -247,6 +255,7 @@ CASES = {
         refined,
         carried,
         periodic,
+        dropped,
         errors,
     )
 }

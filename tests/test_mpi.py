@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from contextlib import suppress
 from functools import cache
 from itertools import dropwhile
@@ -74,3 +75,8 @@ def test_more_ranks_agree_with_one(ranks, case, folder):
         else 1e-7
     )
     assert json.loads(found.read_text()) == pytest.approx(serial(case, folder), rel=share, abs=1e-7)
+
+
+def test_set_ups_of_the_solver_leave_no_matrices_behind(folder):
+    counts = re.findall(r"Total entries: (\d+)", launch(2, folder)["dropped"])
+    assert len(counts) == 2 and max(map(int, counts)) < 50
