@@ -111,7 +111,7 @@ def miss(values, reference):
 def fewest_steps(flow, case, error):
     """For each order, the fewest equal steps that reach `error` and land on every time judged."""
     times = CASES[case][1]
-    unit, most = times[-1] // times[0], 60 * times[-1]
+    unit, most = times[-1] // times[0], 100 * times[-1]
     reference, found = plain(flow, case, 4, 2 * most), []
     counts = np.unique(unit * np.ceil(np.geomspace(most / 8, most, 12) / unit)).astype(int).tolist()
     for order in (5, 4, 3):
