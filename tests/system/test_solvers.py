@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from helpers import assert_same_flow, distance, modelled_river, run_python
+from pyop2 import op2
 
 import stokes_darcy as sd
 from stokes_darcy.experiments import adaptive_tables, examples, iterations
@@ -145,6 +146,17 @@ def test_memory_grows_by_the_history_alone(problem):
     tracemalloc.stop()
     one_state = 8 * problem.space.dim()
     assert (sizes[2] - sizes[1]) / 100 < one_state / 4
+
+
+def test_a_run_keeps_none_of_the_matrices_that_it_was_assembled_in(problem):
+    def matrices():
+        gc.collect()
+        return [found for found in gc.get_objects() if type(found) is op2.Mat]
+
+    before = matrices()
+    stepper = sd.Stepper(problem, 1.0, steps=0.5)
+    next(stepper)
+    assert [mat for mat in matrices() if not any(mat is other for other in before)] == []
 
 
 @pytest.mark.parametrize(
