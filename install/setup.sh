@@ -94,7 +94,8 @@ set_up() {
 }
 
 set_up_peers() {
-    need_debian_packages freefem++ libfreefem++
+    # Without OpenBLAS, FreeFEM++ would factorise with the slow reference BLAS.
+    need_debian_packages freefem++ libfreefem++ libopenblas0
     # In a folder of its own: nothing but the benchmark sees it.
     step irksome "installing Irksome" \
         "$python" -m pip install --no-deps --upgrade --target "$state/peers" Irksome==2026.0.0
