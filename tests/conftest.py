@@ -1,3 +1,4 @@
+import matplotlib.pyplot as plt
 import pytest
 from hypothesis import settings
 
@@ -5,6 +6,12 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 # Firedrake is imported late: MPI started here would leak its settings into pytest's workers.
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    plt.close("all")
 
 
 @pytest.fixture(scope="session")

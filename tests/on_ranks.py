@@ -3,6 +3,7 @@
 usage: mpiexec -n N python on_ranks.py FOLDER CASE...
 """
 
+import gc
 import json
 import sys
 from functools import cache, partial
@@ -216,8 +217,11 @@ def periodic(folder):
 
 
 def dropped(folder):
-    """Twenty set-ups of the solver. It prints what PETSc keeps of the objects that they drop."""
+    """Twenty set-ups of the solver. It prints what PETSc has yet to free, before and after."""
     steps = [0.001] * 2 + [0.005] * 2
+    gc.collect()  # what the cases before it dropped, which each rank finds in its own time
+    fd.PETSc.garbage_cleanup(COMM)
+    fd.PETSc.garbage_view(COMM)
     result = sd.solve(smooth(), 0.12, steps=steps * 10, solver_parameters="fieldsplit")
     fd.PETSc.garbage_view(COMM)
     return [result.time]

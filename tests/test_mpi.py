@@ -78,5 +78,7 @@ def test_more_ranks_agree_with_one(ranks, case, folder):
 
 
 def test_set_ups_of_the_solver_leave_no_matrices_behind(folder):
-    counts = re.findall(r"Total entries: (\d+)", launch(2, folder)["dropped"])
-    assert len(counts) == 2 and max(map(int, counts)) < 50
+    for rank in (0, 1):
+        counts = re.findall(rf"Rank {rank}:: Total entries: (\d+)", launch(2, folder)["dropped"])
+        before, after = map(int, counts)
+        assert after - before < 50
