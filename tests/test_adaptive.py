@@ -99,7 +99,7 @@ def test_failure_carries_the_last_good_state(smooth):
     with pytest.raises(sd.SolveError, match="max_steps") as caught:
         sd.solve(smooth, 1.0, steps=sd.Adaptive(1e-8, max_steps=12))
     error = caught.value
-    assert len(error.history) == 12
+    assert error.history["order"].notna().sum() == 12
     assert error.result.time == error.time == accepted(error.result)["t"].iloc[-1]
     assert error.result.errors(relative=True)["velocity"] < 1e-2
 

@@ -171,7 +171,6 @@ def test_a_well_pumps_what_its_record_says(boxes, rates, kind):
         dict(scheme=sd.VariableOrder()),
         dict(steps=0.1),
         dict(steps=sd.PaperController(1e-3)),
-        dict(steps=sd.Adaptive(first_step=0.01)),
     ],
     ids=str,
 )
@@ -265,3 +264,39 @@ def test_an_oscillation_of_the_users_terms_is_kept(boxes):
     assert fd.norm(sd.solve(problem, 1.0).velocity) == pytest.approx(
         fd.norm(fine.velocity), rel=0.02
     )
+
+
+@pytest.mark.parametrize(
+    "bound", [dict(max_steps=1000), dict(first_step=1), dict(min_step=1)], ids=str
+)
+def test_a_bound_on_steps_does_not_choose_the_method(boxes, bound):
+    times = 60.0 * np.arange(5000)
+    head = sd.Head(sd.Series(times, np.sin(times / 2e4)))
+    problem = sd.Problem(boxes, boundaries={"porous_bottom": head})
+    result = sd.solve(problem, 2.5e5, steps=sd.Adaptive(1e-4, **bound))
+    assert result.method == "reduced"
+    assert result.at([(0.5, 0.5)])["head"].item() == pytest.approx(np.sin(12.5), abs=2e-3)
+
+
+def test_max_steps_bounds_the_solves_of_the_reduced_model(smooth):
+    needed = int(sd.solve(smooth, 1.0).history["solves"].sum())
+    assert sd.solve(smooth, 1.0, steps=sd.Adaptive(max_steps=needed)).method == "reduced"
+    with pytest.raises(sd.SolveError, match="more solves than max_steps"):
+        sd.solve(smooth, 1.0, method="reduced", steps=sd.Adaptive(max_steps=needed - 1))
+
+
+def test_reduced_results_do_not_use_up_max_steps_after_a_resume(smooth, tmp_path):
+    options = dict(checkpoint=tmp_path / "run.h5", resume=True)
+    first = sd.solve(smooth, 0.5, steps=sd.Adaptive(max_step=1e-3, max_steps=100), **options)
+    assert first.method == "reduced" and len(first.history) >= 500
+    assert (
+        sd.solve(smooth, 1, method="steps", steps=sd.Adaptive(max_steps=100), **options).time == 1
+    )
+
+
+def test_billions_of_results_are_refused_at_once(smooth):
+    steps = sd.Adaptive(max_step=1e-3)
+    for method in ("auto", "reduced", "steps"):
+        with pytest.raises(ValueError, match="max_step = 0.001 asks for 3.2e.10 results"):
+            sd.solve(smooth, 365 * DAY, steps=steps, method=method)
+    assert 0 < next(sd.Stepper(smooth, 365 * DAY, steps=steps)).time <= 1e-3  # it may stop early
