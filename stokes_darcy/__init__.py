@@ -36,6 +36,7 @@ __all__ = [
     "Velocity",
     "Well",
     "animate",
+    "check_mesh",
     "core",
     "load_domain",
     "plot",

@@ -1,5 +1,6 @@
 """The public names that need Firedrake."""
 
+from ._check import check_mesh
 from ._inputs.gauge import read_gauge
 from ._inputs.grid import Grid
 from ._inputs.series import Series

@@ -82,14 +82,20 @@ def pond(random):
 
 
 def reach(random):
-    """What flows along a closed aquifer under a sloping river, K J D, enters through its bed."""
+    """What flows along the middle of a closed aquifer under a sloping river has entered its bed.
+
+    The head on the bed is a series of cosines, and each is continued into the aquifer. For a long
+    reach, the sum tends to K J D.
+    """
     length, n = between(random, 60, 1000), (count(random, 8, 200), (3, count(random, 3, 12)))
     domain = sd.Domain.boxes(((0, length), (0, 0.5)), ((0, length), (-10, 0)), n=n)
     boundaries = {"fluid_left": sd.Pressure(G * 1e-4 * length), "fluid_right": sd.Pressure(0)}
     options = dict(
         conductivity=1e-4, eddy_viscosity=1e-3, boundaries=boundaries | {"fluid_top": sd.Slip()}
     )
-    return against(1e-4 * 1e-4 * 10, sd.Problem(domain, **options, **WATER))
+    m = np.arange(1, 200_001, 2)
+    waves = np.sin(m * np.pi / 2) * np.tanh(m * np.pi * 10 / length) / (m * np.pi) ** 2
+    return against(1e-4 * 1e-4 * 4 * length * waves.sum(), sd.Problem(domain, **options, **WATER))
 
 
 def well(random):

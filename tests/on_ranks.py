@@ -208,6 +208,8 @@ def refined(folder):
         fine = sd.refine(problem, 1e-4, max_unknowns=problem.space.dim() + 400)
     w, error = result.conservative_velocity, result.space_error
     sizes = 1e5 * fd.norm(w), 1e5 * fd.norm(fd.div(w)), fine.space.dim()
+    check = sd.check_mesh(problem)
+    sizes += tuple(1e5 * table["exchange"].item() for table in check)
     return [*sizes, error.relative, *error.place, *(1e5 * sd.solve_steady(fine).exchange.iloc[0])]
 
 
