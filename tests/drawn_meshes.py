@@ -2,7 +2,8 @@
 
 usage: python drawn_meshes.py [FIRST_SEED] END
 
-Each case is a result and its true error, against a closed form or a much finer solution.
+Each kind gives a result, its true relative error, and the right value from a closed form or a much
+finer solution. The script also compares the error that `check_mesh` states with the true one.
 """
 
 import sys
@@ -35,7 +36,7 @@ def infiltration(result):
 
 def against(exact, problem):
     result = sd.solve_steady(problem)
-    return result, abs(infiltration(result) / exact - 1)
+    return result, abs(infiltration(result) / exact - 1), exact
 
 
 def against_finer(problem):
@@ -57,7 +58,7 @@ def tide(random):
     times, a = 44712 * (30 + np.arange(17) / 16), np.sqrt(1j * omega * S0 / K)
     exact = (100 * K * a * np.tanh(a * depth) * np.exp(1j * omega * times)).imag
     result = sd.solve(problem, times[-1], output_times=times)
-    return result, np.abs(result.fluxes["exchange"].loc[times] - exact).max() / exact.max()
+    return result, np.abs(result.fluxes["exchange"].loc[times] - exact).max() / exact.max(), exact
 
 
 def aquitard(random):
@@ -110,7 +111,7 @@ def well(random):
     times = distance**2 / 0.2 * np.linspace(0.1, 1, 10)
     result = sd.solve(sd.Problem(domain, **options, **WATER), times[-1], output_times=times)
     exact = 1e-4 * erfc(distance / np.sqrt(0.8 * times))
-    return result, np.abs(result.fluxes["exchange"].loc[times] - exact).max() / exact.max()
+    return result, np.abs(result.fluxes["exchange"].loc[times] - exact).max() / exact.max(), exact
 
 
 def crest(random):
@@ -164,23 +165,29 @@ def pond_in_3d(random):
 KINDS = [pumping, tide, aquitard, pond, reach, well, crest, patches, channel, pond_in_3d]
 
 
-def case(seed):
+def case(seed, checks=False):
     kind = KINDS[seed % len(KINDS)]
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        result, error = kind(np.random.default_rng(seed))
+        result, error, right = kind(np.random.default_rng(seed))
     warns = any("too coarse to see" in str(warning.message) for warning in said)
     estimate = result.space_error.relative
-    return dict(seed=seed, kind=kind.__name__, error=error, estimate=estimate, warns=warns)
+    row = dict(seed=seed, kind=kind.__name__, error=error, estimate=estimate, warns=warns)
+    if checks and result.method == "steady" and error > 1e-3:
+        with warnings.catch_warnings(action="ignore"):
+            check = sd.check_mesh(result.problem)
+        row["stated over true"] = check.error["infiltration"].item() / (error * right)
+    return row
 
 
 if __name__ == "__main__":
     rows = []
     for seed in range(*map(int, sys.argv[1:])):
-        print(*(row := case(seed)).values(), flush=True)
+        print(*(row := case(seed, checks=True)).values(), flush=True)
         rows.append(row)
     table = pd.DataFrame(rows)
     bands = pd.cut(
         table["error"], [-1, 0.02, 0.2, np.inf], labels=["within 2%", "2% to 20%", "over 20%"]
     )
     print(pd.crosstab(bands, table["warns"]))
+    print(table.groupby("kind")["stated over true"].agg(["count", "min", "max"]))

@@ -82,9 +82,8 @@ def test_the_reduced_model_delivers_every_pulse(pumped, name):
 @pytest.mark.parametrize("name", ["a minute a day", "an exponential", "a quotient"])
 def test_so_do_steps(pumped, name):
     formula, _, mean = SCHEDULES[name]
-    assert pumped(formula, 6, method="steps", steps=sd.Adaptive(1e-3)) == pytest.approx(
-        mean, rel=0.02
-    )
+    delivered = pumped(formula, 6, method="steps", steps=sd.Adaptive(1e-3))
+    assert delivered == pytest.approx(mean, rel=1 / 24)  # half of one of at most twelve pulses
 
 
 def test_a_formula_that_cannot_be_resolved_is_refused_or_stepped(pumped):
