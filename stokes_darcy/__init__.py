@@ -50,7 +50,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """Firedrake is loaded at the first name that needs it, so `timestepping` can do without."""
+    """Load Firedrake at the first name that needs it, so that `timestepping` can do without it."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     if name == "transport":

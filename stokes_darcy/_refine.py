@@ -37,7 +37,7 @@ def refine(
     progress: bool | None = None,
     **options: Any,
 ) -> Problem:
-    """The same problem, on a mesh that gives its fluxes to `rtol`.
+    """Return the same problem, on a mesh that gives its fluxes to `rtol`.
 
     It solves, splits the cells that have most of `Result.space_error`, and repeats until that
     estimate is half of `rtol`. Then it splits every cell, to confirm that the fluxes stay as they

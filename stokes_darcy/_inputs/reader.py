@@ -23,7 +23,7 @@ _NAMES_OF_TIME = ("t", "time", "_t")
 
 
 def contains(expression: Any, kind: Any) -> bool:
-    """Whether any terminal of `expression` is of this kind."""
+    """Tell whether any terminal of `expression` is of this kind."""
     return any(isinstance(term, kind) for term in traverse_unique_terminals(expression))
 
 
@@ -40,7 +40,7 @@ def is_zero(expression: Any) -> bool:
 
 
 def value_now(expression: Any) -> float:
-    """A scalar that does not depend on place, at the model's clock, without compiling it."""
+    """Evaluate a scalar that does not depend on place at the model's time, without compiling it."""
     terms = traverse_unique_terminals(expression)
     clocks = {term: float(term.values()[0]) for term in terms if isinstance(term, Clock)}
     try:
@@ -67,7 +67,7 @@ def compiling(name: str) -> Iterator[None]:
 
 
 class Reader:
-    """Reads the inputs of one problem. They may have been written for `coarser` domains."""
+    """A reader of one problem's inputs, which may have been written for `coarser` domains."""
 
     def __init__(self, domain: Domain, degree: int, coarser: Sequence[Domain] = ()) -> None:
         self.coarser = coarser
@@ -90,7 +90,9 @@ class Reader:
         patches: tuple[int, ...] = (),
         rest: Any = None,
     ) -> Any:
-        """`given` as UFL on `side`, with one of `shapes`. A plain 0 fits any shape.
+        """Convert the input `given` to UFL on `side`, with one of `shapes`.
+
+        A plain 0 fits any shape.
 
         A dictionary gives it by region, and those left out get `rest`, unless that is None.
         An input on a boundary or on Γ names its `patches`.
@@ -125,7 +127,7 @@ class Reader:
         return total
 
     def owned(self, name: str, expression: Any, *meshes: Any, region: int | None = None) -> Any:
-        """`expression`, with stand-ins on `meshes` for the user's Constants, Functions and x."""
+        """Replace the user's Constants, Functions and x in `expression` by copies on `meshes`."""
         stand_ins = {}
         for term in list(traverse_unique_terminals(expression)):
             own = [self.meshes.get(mesh, mesh) for mesh in ufl.domain.extract_domains(term)]
@@ -190,7 +192,7 @@ class Reader:
 
 
 def _called(name: str, given: Any, x: Any, t: Any) -> Any:
-    """`given` with each function, Series and Grid in it called."""
+    """Call each function, Series and Grid in `given`, and return the values."""
     if isinstance(given, tuple | list):
         return [_called(name, entry, x, t) for entry in given]
     if not callable(given) or isinstance(given, ufl.classes.Expr | ufl.Form):
@@ -241,7 +243,7 @@ def _to_ufl(given: Any) -> Any:
 
 
 def _formula(given: Any) -> list[Any]:
-    """Its numbers, and the kinds of its other parts."""
+    """Describe a formula by its numbers and the kinds of its other parts, which no mesh changes."""
     parts = [
         part
         for leaf in _leaves(given)

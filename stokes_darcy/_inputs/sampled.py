@@ -12,14 +12,14 @@ _MOST_POINTS = 500_000  # of a fine rule over a mesh: a few hundredths of a seco
 
 
 class Sampled(fd.Function):
-    """What a mesh has kept of a `Grid`, or of a Function from another mesh."""
+    """The values that a mesh has kept of a `Grid`, or of a Function from another mesh."""
 
     original: Callable[[int], np.ndarray]
     """Its true values at the points of the rule of a degree, with NaN where it has none."""
 
 
 def rule_space(mesh: Any, degree: int, shape: tuple[int, ...] = ()) -> Any:
-    """Values at the points with which Firedrake integrates polynomials of this degree."""
+    """Make the space of values at the quadrature points for polynomials of this degree."""
     element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme="default")
     return fd.FunctionSpace(mesh, fd.TensorElement(element, shape=shape) if shape else element)
 
@@ -29,13 +29,15 @@ def at_rule(expression: Any, mesh: Any, degree: int) -> Any:
 
 
 def rule(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Its points in the reference cell, and its weights, which add up to one."""
+    """Return a quadrature rule's points in the reference cell, and its weights, which add up to
+    one.
+    """
     found = create_quadrature(ufc_simplex(dim), degree)
     return found.get_points(), found.get_weights() / found.get_weights().sum()
 
 
 def fine_degree(usual: int, dim: int, cells: int) -> int:
-    """That of the finest rule that a mesh of so many cells can afford."""
+    """Choose the degree of the finest quadrature rule that a mesh of so many cells can afford."""
     affordable = (
         d for d in (usual + 15, usual + 8) if cells * len(rule(dim, d)[1]) <= _MOST_POINTS
     )
@@ -43,7 +45,7 @@ def fine_degree(usual: int, dim: int, cells: int) -> int:
 
 
 def unsampled(expression: Any, degree: int) -> Any:
-    """`expression` with the true values of all that is `Sampled`, for the rule of this degree."""
+    """Replace all that is `Sampled` in `expression` by its true values at the points of a rule."""
     finer = {}
     for term in ufl.algorithms.extract_coefficients(expression):
         if isinstance(term, Sampled):

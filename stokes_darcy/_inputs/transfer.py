@@ -13,11 +13,12 @@ from .bernstein import to_bernstein
 from .sampled import Sampled, at_rule
 
 _NEARLY_INSIDE = 0.5  # of a cell: two meshes of one curved region differ by less
-_MOST_OUTSIDE = 0.01  # of the region: a judgement
+_MOST_OUTSIDE = 0.01  # of the region: more than two meshes of one curved boundary differ by
 
 
 def transfer(name: str, source: Any, mesh: Any, region: int | None) -> tuple[Any, Callable]:
-    """A Function on `mesh`, and a call that fills it from `source`, in `region` or everywhere.
+    """Return a Function on `mesh`, and a call that fills it from `source`, in `region` or
+    everywhere.
 
     It is discontinuous, with its nodes inside the cells, so that jumps stay sharp.
     """
@@ -72,7 +73,7 @@ def _space(mesh: Any, degree: int, shape: tuple[int, ...]) -> Any:
 
 
 def _sampler(mesh: Any, points: np.ndarray, tolerance: float) -> Callable[[Any], np.ndarray]:
-    """A call that gives a Function's values at this rank's `points`, and NaN off the mesh."""
+    """Return a call that gives a Function's values at this rank's `points`, and NaN off the mesh."""
     evaluator = fd.PointEvaluator(mesh, points, missing_points_behaviour="ignore", redundant=False)
 
     def sample(function: Any) -> np.ndarray:
@@ -83,7 +84,7 @@ def _sampler(mesh: Any, points: np.ndarray, tolerance: float) -> Callable[[Any],
 
 
 def _is_negative(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """For scalars and square tensors. Anything else has no sign to keep."""
+    """Tell where scalars or square tensors are negative. Anything else has no sign to keep."""
     if not shape:
         return values < 0
     if len(shape) == 2 and shape[0] == shape[1] and values.shape[-2:] == shape:

@@ -38,7 +38,9 @@ class Variables:
         self._variables: dict[tuple[int, int, int | None], _Variable] = {}
 
     def own(self, name: str, source: Any, mesh: Any, region: int | None = None) -> Any:
-        """What stands for `source` in the input `name`, on `mesh` or one `region` of it."""
+        """Return the copy that stands for `source` in the input `name`, on `mesh` or one `region`
+        of it.
+        """
         key = id(source), id(mesh), region
         if key not in self._variables:
             values = _values(source).copy()
@@ -49,7 +51,10 @@ class Variables:
         return self._variables[key].stand_in
 
     def read(self) -> Snapshot:
-        """The values that the user's objects have now. Those that are unchanged are not copied."""
+        """Return the values that the user's objects have now.
+
+        Those that are unchanged are not copied.
+        """
         variables = self._variables.values()
         same = [np.array_equal(_values(i.source), i.latest, equal_nan=True) for i in variables]
         for one, unchanged in zip(
@@ -70,7 +75,7 @@ class Variables:
                 one.loaded = values
 
     def changed(self, old: Snapshot, new: Snapshot) -> Set[str]:
-        """The names of the inputs that differ."""
+        """Return the names of the inputs that differ."""
         pairs = zip(self._variables.values(), old, new, strict=True)
         return {name for one, was, now in pairs if was is not now for name in one.names}
 

@@ -96,7 +96,7 @@ def read_abaqus(path: Path) -> meshio.Mesh:
 
 
 def _lines(path: Path, parents: tuple[Path, ...] = ()) -> Iterator[str]:
-    """Without comments, and with included files in their places."""
+    """Yield a file's lines without comments, and with included files in their places."""
     if path.resolve() in parents:
         raise ValueError(f"{path} includes itself")
     for line in map(str.strip, decoded(path.read_bytes()).splitlines()):
@@ -121,7 +121,7 @@ def _keyword(line: str) -> tuple[str, dict[str, str]]:
 
 
 def _sections(path: Path) -> Iterator[tuple[str, dict[str, str], Rows]]:
-    """Each keyword, with its options and its rows of data."""
+    """Return each keyword, with its options and its rows of data."""
     head: str = "*"
     rows: Rows = []
     for line in _lines(path):
@@ -136,7 +136,9 @@ def _sections(path: Path) -> Iterator[tuple[str, dict[str, str], Rows]]:
 
 
 def _scopes(path: Path) -> tuple[dict[str, _Scope], dict[str, str]]:
-    """The placed instances and then the assembly, which is named "", and how names are spelled."""
+    """Return the placed instances and then the assembly, which is named "", and how names are
+    spelled.
+    """
     parts: dict[str, _Scope] = {}
     instances: dict[str, _Scope] = {}
     spellings: dict[str, str] = {}
@@ -175,7 +177,7 @@ def _scopes(path: Path) -> tuple[dict[str, _Scope], dict[str, str]]:
 
 
 def _numbers(row: list[str], count: int) -> Any:
-    """An empty or missing entry is zero, and Fortran may write 1.5D3."""
+    """Read `count` numbers from a row. A missing entry is zero, and Fortran may write 1.5D3."""
     return np.array([float(n.upper().replace("D", "E") or 0) for n in (row + [""] * count)[:count]])
 
 
@@ -198,7 +200,7 @@ def _elements(name: str, rows: Rows) -> dict[int, Any]:
 
 
 def _element_type(name: str) -> tuple[str, int]:
-    """As meshio names it, and its number of nodes."""
+    """Return meshio's name of an Abaqus element type, and its number of nodes."""
     if beam := re.match(_BEAMS, name):
         return "line", 3 if beam[1] == "2" else 2
     for pattern, shapes in _FAMILIES:
@@ -210,7 +212,10 @@ def _element_type(name: str) -> tuple[str, int]:
 
 
 def _place(instance: _Scope, rows: Rows) -> None:
-    """The first row is a translation. The second is a rotation after it, about a line."""
+    """Move an instance into place.
+
+    Its first row is a translation, and the second a rotation about a line.
+    """
     if not (rows and instance.nodes):
         return
     points = np.array(list(instance.nodes.values())) + _numbers(rows[0], 3)
@@ -255,7 +260,10 @@ class _Sets:
             self._sets.setdefault(key, [(name, number) for number in scope.elements])
 
     def by_name(self, spellings: dict[str, str]) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The sets of elements and facets, and of nodes. Instances pool those of the same name."""
+        """Return the sets of elements and facets, and of nodes.
+
+        Instances pool those of the same name.
+        """
         elements: dict[str, list[Element]] = defaultdict(list)
         nodes: dict[str, list[Label]] = defaultdict(list)
         # The order gives them their numbers.
@@ -279,7 +287,7 @@ class _Sets:
         return element
 
     def _named(self, kind: str, scope: str, entry: str) -> list[Label]:
-        """What a number or a set's name stands for. An instance may precede it: bed-1.7."""
+        """Return what a number or a set's name stands for. An instance may precede it: bed-1.7."""
         instance, _, last = entry.upper().rpartition(".")
         for home, name in [(scope, entry.upper()), (instance, last)]:
             if (kind, home, name) in self._sets:
@@ -330,7 +338,10 @@ def _faces(element: Element, number: int | None = None) -> list[Element]:
 
 
 def _joined(points: Any, instances: list[str], blocks: list[Any]) -> Any:
-    """For each node, the one that stands for it. Instances share the nodes at which they touch."""
+    """Find for each node the one that stands for it.
+
+    Instances share the nodes at which they touch.
+    """
     owners = np.unique(instances, return_inverse=True)[1]
     if not (owners.any() and blocks):
         return np.arange(len(points))

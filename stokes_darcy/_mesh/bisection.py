@@ -17,7 +17,7 @@ _KEY = 2**31  # an edge is known by its lower vertex times this, plus the higher
 
 
 def bisected(mesh: TaggedMesh, counts: Indices, periodic: str | None) -> TaggedMesh:
-    """With each cell halved in size as often as `counts` says, and others as they need."""
+    """Halve each cell in size as often as `counts` says, and others as a conforming mesh needs."""
     while counts.max() > 0:
         cut = _Cut(mesh, counts > 0, periodic)
         (cells, parents), groups = cut(mesh.cells), (mesh.regions, mesh.boundaries)
@@ -27,7 +27,9 @@ def bisected(mesh: TaggedMesh, counts: Indices, periodic: str | None) -> TaggedM
 
 
 class _Cut:
-    """All the edges of the `chosen` cells, and the longest of any triangle or cell with one."""
+    """The edges to cut: all those of the `chosen` cells, and the longest of any simplex that has
+    one.
+    """
 
     def __init__(self, mesh: TaggedMesh, chosen: Any, periodic: str | None) -> None:
         vertices, cells = mesh.vertices, mesh.cells
@@ -51,7 +53,7 @@ class _Cut:
         self.vertices = np.vstack([vertices, vertices[ends[halved]].mean(axis=1)])
 
     def __call__(self, simplices: Indices) -> tuple[Indices, Indices]:
-        """The pieces of `simplices`, and the number of each one's parent."""
+        """Return the pieces of `simplices`, and the number of each one's parent."""
         pairs = np.array(list(combinations(range(simplices.shape[1]), 2)))
         parents, done = np.arange(len(simplices)), []
         while len(simplices):

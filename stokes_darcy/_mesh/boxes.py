@@ -81,12 +81,18 @@ def _normal_axis(fluid: np.ndarray, porous: np.ndarray) -> int:
 
 
 def _rounding(ends: np.ndarray) -> float:
-    """Ends that are nearer than this are one. In map coordinates, the offset decides."""
+    """Return the distance below which two ends are one.
+
+    In map coordinates, the offset decides it.
+    """
     return float(1e-12 * np.ptp(ends) + 4 * np.spacing(np.abs(ends).max()))
 
 
 def _grid_lines(ends: np.ndarray, normal: int, n: Any, grading: float) -> list[np.ndarray]:
-    """Lines through every box end. Each row of `ends` has the fluid's pair, then the porous one."""
+    """Place grid lines through every box end.
+
+    Each row of `ends` has the fluid's pair, then the porous one.
+    """
     if checks.number("grading", grading) < 1:
         raise ValueError(
             f"grading is the thickest cell over the one at Γ: at least 1, not {grading}"

@@ -82,7 +82,7 @@ class Domain(checks.Sealed):
         periodic: str | None = None,
         comm: Any = fd.COMM_WORLD,
     ) -> "Domain":
-        """Two boxes that share all or part of a face.
+        """Return two boxes that share all or part of a face.
 
         Each box is a (low, high) pair for each of 2 or 3 axes. The regions are ``"fluid"`` and
         ``"porous"``, and their faces ``"fluid_left"``, ``"porous_bottom"`` and so on: left and
@@ -114,7 +114,7 @@ class Domain(checks.Sealed):
         periodic: str | None = None,
         comm: Any = fd.COMM_WORLD,
     ) -> "Domain":
-        """A Gmsh mesh of format 2 or 4, with regions given by physical name or number.
+        """Return a Gmsh mesh of format 2 or 4, with regions given by physical name or number.
 
         `boundaries` names more of them by position, and `periodic` joins faces, as in `from_file`.
         """
@@ -136,7 +136,7 @@ class Domain(checks.Sealed):
         periodic: str | None = None,
         comm: Any = fd.COMM_WORLD,
     ) -> "Domain":
-        """An Abaqus or Exodus file, or any that meshio reads, such as MED, VTU or XDMF.
+        """Return an Abaqus or Exodus file, or any that meshio reads, such as MED, VTU or XDMF.
 
         Its named sets, or its whole-number cell data, give the regions and the boundaries. If it
         has several arrays of such data, `tags` names the one to use.
@@ -153,7 +153,7 @@ class Domain(checks.Sealed):
         )
 
     def moved(self, function: Callable[[Any], Any]) -> "Domain":
-        """A new domain with the same names, in which the vertex at x lies at `function(x)`."""
+        """Return a new domain with the same names, in which the vertex at x lies at `function(x)`."""
 
         arrays = self._gathered()
 
@@ -214,7 +214,9 @@ class Domain(checks.Sealed):
         return self._on_interface(patch.tag for patch in self._layout.patches_on("interface"))
 
     def dx(self, region: Key) -> Any:
-        """The UFL measure on a region, by its name or number, or on ``"fluid"`` or ``"porous"``."""
+        """Return the UFL measure on a region, by its name or number, or on ``"fluid"`` or
+        ``"porous"``.
+        """
         regions = self._layout.regions
         if (found := find(region, regions)) is not None:
             return self._on_side(fd.dx(found.number), found.side)
@@ -223,7 +225,7 @@ class Domain(checks.Sealed):
         return self._on_side(fd.dx, str(region))
 
     def ds(self, boundary: Key, side: str | None = None) -> Any:
-        """The UFL measure on a boundary, by its name or number.
+        """Return the UFL measure on a boundary, by its name or number.
 
         A region, ``"fluid"`` or ``"porous"`` stands for all of its outer boundary. A boundary
         that lies on both sides needs `side`, since a measure belongs to the mesh of one.
@@ -271,7 +273,7 @@ class Domain(checks.Sealed):
         return "\n".join([*lines, facet_row("Γ", self._layout.patches_on("interface"))])
 
     def _gathered(self) -> Any:
-        """The arrays that describe the whole mesh, on rank 0."""
+        """Return the arrays that describe the whole mesh, on rank 0."""
         parts = self.comm.gather(self._rows)
         return parts and {name: np.concatenate([p[name] for p in parts]) for name in self._rows}
 
@@ -304,14 +306,14 @@ def domain_from(
     periodic: str | None,
     kind: type[Domain] = Domain,
 ) -> Domain:
-    """The domain of the `TaggedMesh` that `read` gives on rank 0."""
+    """Make the domain of the `TaggedMesh` that `read` gives on rank 0."""
     domain = kind.__new__(kind)
     domain._build(read, fluid, porous, comm, periodic)
     return domain
 
 
 def refined(domain: Domain, marks: Any) -> Domain:
-    """With each cell halved in size as often as `marks` says, and the same names."""
+    """Make a domain with the same names, in which each cell is halved as often as `marks` says."""
     layout, arrays, counts = domain._layout, domain._gathered(), marks.dat.data_ro
     parts = domain.comm.gather((cell_centres(domain.mesh)[counts > 0], counts[counts > 0]))
 
@@ -327,13 +329,13 @@ def refined(domain: Domain, marks: Any) -> Domain:
 
 
 def cell_centres(mesh: Any) -> Any:
-    """This rank's, in the order of a space of constants."""
+    """Return the centres of this rank's cells, in the order of a space of constants."""
     centres = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0))
     return centres.interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
 
 
 def corners_of(mesh: Any) -> Any:
-    """The places of the vertices of each of this rank's cells, with its halo's."""
+    """Return the places of the vertices of each of this rank's cells, with its halo's."""
     coordinates = mesh.coordinates
     return coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values_with_halo]
 
@@ -348,7 +350,7 @@ def layout_of(domain: Domain) -> Layout:
 
 
 def arrays_of(domain: Domain) -> dict[str, Any]:
-    """This rank's rows of the arrays that describe the mesh."""
+    """Return this rank's rows of the arrays that describe the mesh."""
     return domain._rows
 
 
@@ -357,7 +359,7 @@ def mesh_of(domain: Domain, side: str) -> Any:
 
 
 def on_whole_mesh(domain: Domain, degree: int, by_side: Mapping[str, Any]) -> Any:
-    """One discontinuous Function, from an expression on each side's own mesh."""
+    """Join an expression on each side's own mesh into one discontinuous Function."""
     is_vector = bool(by_side["fluid"].ufl_shape)
     make = fd.VectorFunctionSpace if is_vector else fd.FunctionSpace
     whole = fd.Function(make(domain.mesh, "DG", degree))
@@ -369,7 +371,9 @@ def on_whole_mesh(domain: Domain, degree: int, by_side: Mapping[str, Any]) -> An
 
 
 def check_unmoved(domain: Domain) -> None:
-    """Sizes, bounds and checkpoints all keep the coordinates that the domain was made with."""
+    """Refuse a domain whose coordinates have changed, since its sizes and checkpoints keep the old
+    ones.
+    """
     if anywhere(domain.comm, domain._digests() != domain._built_as):
         raise ValueError(
             "the coordinates of the domain's mesh have been changed, but a domain cannot be moved "

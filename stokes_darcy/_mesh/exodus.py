@@ -73,7 +73,10 @@ def read_exodus(path: Path) -> meshio.Mesh:
 
 
 def _numbered(data: dict[str, Any], prefix: str) -> list[int]:
-    """An empty block or set has its place in the lists of names, but no variable."""
+    """Read the numbered variables of `prefix`.
+
+    An empty block or set has a name, but no variable.
+    """
     endings = (name.removeprefix(prefix) for name in data if name.startswith(prefix))
     return sorted(int(ending) for ending in endings if ending.isdigit())
 
@@ -97,7 +100,10 @@ def _shape(kind: str, nodes: int) -> str:
 
 
 def _type(kind: str, nodes: int) -> str:
-    """As meshio names it. Any type of a higher order will do, since only corners are used."""
+    """Return meshio's name of an element type.
+
+    Any higher order will do, since only corners are used.
+    """
     shape = _shape(kind, nodes)
     higher = {"line": "line3", "triangle": "triangle6", "quad": "quad8", "tetra": "tetra10"}
     return higher[shape] if nodes > _CORNERS.get(shape, nodes) else shape
@@ -106,7 +112,7 @@ def _type(kind: str, nodes: int) -> str:
 def _facets(
     blocks: list[tuple[str, Indices]], side_sets: dict[Key, Any], in_space: bool
 ) -> list[tuple[Key, Indices]]:
-    """The corners of each side set's facets, block by block."""
+    """Return the corners of each side set's facets, block by block."""
     starts = np.cumsum([0, *(len(nodes) for _, nodes in blocks)])
     for key, (elements, _) in side_sets.items():
         if not ((elements >= 0) & (elements < starts[-1])).all():
@@ -134,7 +140,10 @@ def _facets(
 
 
 def _are_shells(triangles: Indices, rows: Indices, sides: Indices) -> bool:
-    """By the format, triangles in space are shells, but some writers number them as in a plane."""
+    """Tell whether triangles number their sides as shells do.
+
+    Some writers number them as in a plane.
+    """
     if (sides != 2).any():
         return bool((sides > 2).any())
     # Side 3 is a shell's first edge, and otherwise the last. Take those that bound the block.

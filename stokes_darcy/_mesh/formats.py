@@ -114,7 +114,10 @@ def _check_cells(path: Path, types: list[str]) -> None:
 
 
 def _tagged_rows(path: Path, mesh: Any, tags: str | None, dim: int) -> list[tuple[Any, Any, Any]]:
-    """Each tag, with a block of cells and its rows there. Cell data replace the sets of cells."""
+    """Return each tag, with a block of cells and its rows there.
+
+    Cell data replace the sets of cells.
+    """
     found = [
         (name, block, np.asarray(rows, dtype=int))
         for name, parts in mesh.cell_sets.items()
@@ -144,7 +147,7 @@ def _tagged_rows(path: Path, mesh: Any, tags: str | None, dim: int) -> list[tupl
 
 
 def _add_node_sets(mesh: Any, cells: Indices, sets: Sets) -> None:
-    """A set of nodes names the outer facets that have all their corners in it."""
+    """Add a boundary for each set of nodes: the outer facets that have all their corners in it."""
     if not mesh.point_sets:
         return
     dim, outer = cells.shape[1] - 1, outer_facets(cells)

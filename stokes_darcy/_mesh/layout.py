@@ -48,7 +48,7 @@ class Region(Part):
 
 @dataclass(frozen=True)
 class Patch:
-    """Facets that are alike in every way that a boundary condition can tell apart."""
+    """A boundary segment: facets that are alike in every way that a condition can tell apart."""
 
     tag: int
     side: str  # or "interface", or "interior"
@@ -96,7 +96,9 @@ class Layout:
         return [patch for patch in self.patches if boundary in patch.boundaries]
 
     def tag_like(self, coarser: "Layout", tag: int) -> int:
-        """Ours for a patch of a `coarser` mesh, whose pieces may be numbered in another order."""
+        """Return this mesh's tag for a patch of a `coarser` mesh, whose pieces may have other
+        numbers.
+        """
 
         def alike(layout: Layout) -> list[int]:
             traits = attrgetter("side", "region", "boundaries")
@@ -105,7 +107,9 @@ class Layout:
         return alike(self)[alike(coarser).index(tag)]
 
     def select(self, key: Key) -> tuple[int, list[Patch]]:
-        """The patches that a key stands for, and its rank: a boundary 0, a region 1, a side 2."""
+        """Return the patches that a key stands for, and its rank: a boundary 0, a region 1, a side
+        2.
+        """
         if (boundary := find(key, self.boundaries)) is not None:
             return 0, self.patches_of(boundary.number)
         if (region := find(key, self.regions)) is not None:
@@ -119,7 +123,7 @@ Named = TypeVar("Named", Group, Part, Region)
 
 
 def find(key: Any, parts: Sequence[Named]) -> Named | None:
-    """The part with this name or number. An accent matches however it is encoded."""
+    """Find the part with this name or number. An accent matches however it is encoded."""
     if isinstance(key, Integral) and int(key) not in TAGS:
         key = str(key)
     for part in parts:
@@ -145,7 +149,7 @@ def unknown(what: str, key: Any, parts: Iterable[Group | Part]) -> ValueError:
 def lay_out(
     source: TaggedMesh, fluid: Any, porous: Any, periodic: str | None = None
 ) -> tuple[Layout, TaggedMesh]:
-    """The layout, and the mesh with one boundary group for each of the layout's patches."""
+    """Return the layout, and the mesh with one boundary group for each of the layout's patches."""
     sides = _sides_of_regions(source.regions, fluid, porous)
     vertices, cells, cell_region = source.vertices, *_cells_by_region(source, sides)
     volumes = sizes_of(vertices[cells])
@@ -248,7 +252,7 @@ def _sides_of_regions(regions: list[Group], fluid: Any, porous: Any) -> dict[int
 
 
 def _cells_by_region(source: TaggedMesh, sides: dict[int, str]) -> tuple[Indices, Indices]:
-    """The distinct cells (format 2.2 repeats one for each group), and each one's region."""
+    """Return the distinct cells (format 2.2 repeats one for each group), and each one's region."""
     count, (numbers, *members) = number_simplices(
         source.cells, *(g.members for g in source.regions)
     )
@@ -310,7 +314,7 @@ def _check_conforming(
 
 
 def _inside(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
-    """Which points lie in one of the cells nearest to them."""
+    """Tell which points lie in one of the cells nearest to them."""
     found = np.zeros(len(points), dtype=bool)
     if not len(points):
         return found

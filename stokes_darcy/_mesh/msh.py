@@ -65,7 +65,7 @@ def _checked_content(path: Path) -> tuple[float, bytes]:
 
 @contextmanager
 def _scratch_model() -> Iterator[Any]:
-    """An empty model, that leaves the user's own Gmsh session as it was."""
+    """Open an empty Gmsh model, and afterwards leave the user's own session as it was."""
     import gmsh
 
     ours = not gmsh.isInitialized()
@@ -85,7 +85,7 @@ def _scratch_model() -> Iterator[Any]:
 
 
 def _listing(model: Any) -> Listing:
-    """What Gmsh has read from a file of format 4, where groups belong to entities."""
+    """List what Gmsh has read from a file of format 4, in which groups belong to entities."""
     tags, coordinates, _ = model.mesh.getNodes()
     blocks, names = [], {}
     for dim, entity in model.getEntities():

@@ -24,7 +24,7 @@ class Listing(NamedTuple):
 
 
 def read_format_2(content: bytes, nodes_of: Callable[[int], int]) -> Listing:
-    """`nodes_of` gives the number of nodes of an element type."""
+    """Read a Gmsh file of format 2. `nodes_of` gives the number of nodes of an element type."""
 
     def section(name: str) -> tuple[int, bytes]:
         found = re.search(rb"\$%b\s+(\d+)\r?\n(.*)\$End%b" % ((name.encode(),) * 2), content, re.S)
@@ -61,7 +61,7 @@ def read_format_2(content: bytes, nodes_of: Callable[[int], int]) -> Listing:
 
 
 def _text_elements(count: int, text: bytes) -> dict[tuple[int, int], list[Any]]:
-    """Rows of tags and then nodes, by element type and number of tags."""
+    """Read text elements as rows of tags and then nodes, by element type and number of tags."""
     lines, tables = text.splitlines(), defaultdict(list)
     if len(lines) != count:
         raise ValueError(f"it lists {len(lines)} elements, and says that it has {count}")

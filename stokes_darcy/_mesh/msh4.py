@@ -13,7 +13,7 @@ _SECTION = re.compile(
 
 
 def checked_sections(content: bytes, version: float, nodes_of: Callable[[int], int]) -> bytes:
-    """The sections that describe the mesh, if each holds what its counts say."""
+    """Return the sections that describe the mesh, if each holds what its counts say."""
     sections = list(_SECTION.finditer(content))
     header, *rest = sections[0][2].split(b"\n", 1)
     _, binary, size = header.split()
@@ -34,7 +34,7 @@ def checked_sections(content: bytes, version: float, nodes_of: Callable[[int], i
 
 
 class _Cursor:
-    """Moves through a section of text, or of binary numbers with this byte `order`."""
+    """A cursor in a section of text, or of binary numbers with this byte `order`."""
 
     def __init__(self, name: str, body: bytes, order: Any, size: int) -> None:
         self.name, self._body, self._order, self._at = name, body, order, 0
@@ -73,7 +73,7 @@ def _entities(cursor: _Cursor, version: float, partitioned: bool) -> None:
 
 
 def _blocks(cursor: _Cursor, version: float, nodes_of: Callable[[int], int] | None) -> None:
-    """Those of the nodes, or with `nodes_of` those of the elements."""
+    """Check the blocks of the nodes, or with `nodes_of` those of the elements."""
     blocks, claimed, listed = cursor.read("size"), cursor.read("size"), 0
     cursor.skip("size", 2 if version > 4 else 0)
     tag = "size" if version > 4 else "int"

@@ -6,13 +6,13 @@ A graph partitioner likes to cut along Γ. That leaves the fluid, and most of th
 import numpy as np
 from numpy.typing import NDArray
 
-_FEWEST_CELLS_PER_RANK = 10  # a judgement: with fewer, a halo is larger than its share
+_FEWEST_CELLS_PER_RANK = 10  # with fewer, a halo is larger than its share
 
 
 def balanced(
     centres: NDArray[np.float64], in_fluid: NDArray[np.bool_], ranks: int
 ) -> list[NDArray[np.integer]] | None:
-    """The cells of each rank, or None if a side is too small to be worth dividing."""
+    """Return the cells of each rank, or None if a side is too small to be worth dividing."""
     sides = np.flatnonzero(in_fluid), np.flatnonzero(~in_fluid)
     if min(map(len, sides)) < _FEWEST_CELLS_PER_RANK * ranks:
         return None

@@ -20,7 +20,9 @@ def axes_of(periodic: str | None, dim: int) -> list[int]:
 
 
 def twins(vertices: Any, cells: Indices, periodic: str | None) -> Indices:
-    """For each vertex, the one that stands for it: on a high face its twin, and else itself."""
+    """Find for each vertex the one that stands for it: on a high face its twin, and otherwise
+    itself.
+    """
     same = np.arange(len(vertices))
     for axis in axes_of(periodic, vertices.shape[1]):
         name, along, outer = "xyz"[axis], vertices[:, axis], outer_facets(cells)
@@ -52,7 +54,7 @@ def twins(vertices: Any, cells: Indices, periodic: str | None) -> Indices:
 
 
 def joined(mesh: TaggedMesh, periodic: str | None) -> TaggedMesh:
-    """With each vertex merged into its twin. The last cells then reach back across the mesh."""
+    """Merge each vertex into its periodic twin. The last cells then reach back across the mesh."""
     kept, new = np.unique(twins(mesh.vertices, mesh.cells, periodic), return_inverse=True)
     regions, boundaries = (
         [Group(group.number, group.name, new[group.members]) for group in groups]
@@ -62,7 +64,7 @@ def joined(mesh: TaggedMesh, periodic: str | None) -> TaggedMesh:
 
 
 def unwrapped(mesh: Any, periods: Any) -> Any:
-    """A `joined` mesh with discontinuous coordinates, which put those cells in their places."""
+    """Give a `joined` mesh discontinuous coordinates, which put its last cells in their places."""
     space = fd.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced")
     coordinates = fd.Function(space, name=f"{mesh.name}_coordinates")
     coordinates.interpolate(fd.SpatialCoordinate(mesh))
@@ -73,5 +75,5 @@ def unwrapped(mesh: Any, periods: Any) -> Any:
 
 
 def beside(points: Any, others: Any, periods: Any) -> Any:
-    """`points`, moved by whole periods to be nearest to `others`. An axis without one has 0."""
+    """Move `points` by whole periods to be nearest to `others`. An axis without a period has 0."""
     return points - periods * np.round((points - others) / np.where(periods, periods, np.inf))

@@ -56,14 +56,17 @@ def _is_true(name: str, where: Where, points: Any) -> Any:
 
 
 def as_arrays(mesh: TaggedMesh) -> dict[str, Any]:
-    """A mesh that has been laid out, so that its boundaries are its patches."""
+    """Convert a mesh to arrays.
+
+    It must have been laid out, so that its boundaries are its patches.
+    """
     arrays = {"vertices": mesh.vertices, "cells": mesh.cells}
     arrays |= {f"region_{group.number}": group.members for group in mesh.regions}
     return arrays | {f"patch_{group.number}": group.members for group in mesh.boundaries}
 
 
 def from_arrays(layout: Mapping[str, Any], arrays: Mapping[str, Any]) -> TaggedMesh:
-    """The mesh with the user's boundaries again. `layout` is its `Layout` as a dictionary."""
+    """Rebuild the mesh with the user's boundaries. `layout` is its `Layout` as a dictionary."""
     regions = [
         Group(r["number"], r["name"], arrays[f"region_{r['number']}"]) for r in layout["regions"]
     ]
@@ -76,7 +79,7 @@ def from_arrays(layout: Mapping[str, Any], arrays: Mapping[str, Any]) -> TaggedM
 
 
 def smooth_pieces(places: Any, facets: Indices, kinds: Any) -> Indices:
-    """For each of `facets`, with its vertices at `places`, its smooth piece of one kind."""
+    """Number the smooth pieces of one kind among `facets`, whose vertices are at `places`."""
     if not len(facets):
         return np.empty(0, dtype=int)
     dim, edges = facets.shape[1], places[:, 1:] - places[:, :1]

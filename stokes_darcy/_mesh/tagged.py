@@ -30,7 +30,7 @@ class Group:
 
 @dataclass(frozen=True)
 class TaggedMesh:
-    """Every source of a mesh ends here, so that all are checked and labelled alike."""
+    """A mesh as arrays with named groups. Every source ends here, so that all are checked alike."""
 
     vertices: NDArray[np.float64]
     cells: Indices
@@ -39,7 +39,7 @@ class TaggedMesh:
 
 
 def facets_of(cells: Indices) -> Indices:
-    """For each cell, the facet opposite each of its vertices."""
+    """List for each cell the facet opposite each of its vertices."""
     corners = range(cells.shape[1])
     return cells[:, [[j for j in corners if j != i] for i in corners]]
 
@@ -55,7 +55,7 @@ def number_simplices(*lists: Indices) -> tuple[int, list[Indices]]:
 
 
 def outer_facets(cells: Indices) -> Indices:
-    """The facets that belong to one cell alone. A cell may be listed more than once."""
+    """Return the facets that belong to one cell alone. A cell may be listed more than once."""
     distinct = cells[np.unique(number_simplices(cells)[1][0], return_index=True)[1]]
     facets = facets_of(distinct).reshape(-1, cells.shape[1] - 1)
     numbers = number_simplices(facets)[1][0]
@@ -63,7 +63,7 @@ def outer_facets(cells: Indices) -> Indices:
 
 
 def in_its_plane(vertices: NDArray[np.float64], cells: Indices) -> NDArray[np.float64] | None:
-    """A surface's vertices without the coordinate that is constant; None if there is none."""
+    """Return a surface's vertices without the coordinate that is constant; None if there is none."""
     used = vertices[np.unique(cells)]
     extent = np.ptp(used, axis=0)
     flat = extent <= 1e-10 * extent.max() + 4 * np.spacing(np.abs(used).max(axis=0))
@@ -71,14 +71,16 @@ def in_its_plane(vertices: NDArray[np.float64], cells: Indices) -> NDArray[np.fl
 
 
 def sizes_of(corners: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Length, area or volume of each simplex, from the coordinates of its corners."""
+    """Compute the length, area or volume of each simplex from the coordinates of its corners."""
     edges = corners[:, 1:] - corners[:, :1]
     gram = np.linalg.det(edges @ edges.transpose(0, 2, 1))
     return np.sqrt(np.abs(gram)) / np.prod(range(1, corners.shape[1]))
 
 
 def split_quadrilaterals(vertices: NDArray[np.float64], cells: Indices) -> Indices:
-    """Two triangles for each row of four corners in turn, cut where the smaller one is larger."""
+    """Split each quadrilateral into two triangles, along the diagonal that makes the smaller one
+    larger.
+    """
     cuts = cells[:, [[[0, 1, 2], [0, 2, 3]], [[0, 1, 3], [1, 2, 3]]]]
     areas = sizes_of(vertices[cuts.reshape(-1, 3)]).reshape(-1, 2, 2)
     # The diagonal that passes outside a dented cell gives too large a sum.

@@ -16,7 +16,7 @@ def migrated(header: Header, version: int) -> Header:
 
 
 def _from_version_1(old: Header) -> Header:
-    """Version 1 knew only `ThetaScheme`, a datum of zero, and steps that landed on outputs."""
+    """Migrate a header of version 1, which knew only `ThetaScheme` and a reference head of zero."""
     steps = [row for row in old["history"] if row["accepted"]]
     times, water = [0.0, 0.0, *(row["t"] for row in steps)], ("rates", "volumes", "storage")
     history = [
@@ -45,7 +45,7 @@ def _from_version_1(old: Header) -> Header:
 
 
 def _from_version_2(old: Header) -> Header:
-    """Version 2 kept its tables as rows, and gave other velocities to nodes that were shared."""
+    """Migrate a header of version 2, which kept tables as rows, and treated shared nodes otherwise."""
     if "low_order_steps" in (memory := old["progress"]["memory"]):
         del memory["highest_order"]  # which now lasts for good
     reports, probed = old.pop("reports"), []

@@ -31,7 +31,8 @@ def flow_contents(conservative: bool) -> Contents:
 
 
 class ParaviewWriter:
-    """Writes a .pvd file in `folder` for each of `contents`, which gives its Functions of a result.
+    """A writer of one .pvd file for each entry of `contents`, which gives its Functions of a
+    result.
 
     A resumed run continues them from `resumed_at`. Any other run first moves them aside.
     """
@@ -82,7 +83,10 @@ class ParaviewWriter:
 
 
 def _create(index: Path) -> None:
-    """On rank 0 alone, since an error inside Firedrake's constructor leaves the others waiting."""
+    """Create a .pvd file on rank 0 alone.
+
+    An error inside Firedrake would leave other ranks waiting.
+    """
     index.with_suffix("").mkdir(exist_ok=True)
     if not index.exists():
         fd.VTKFile(index, comm=fd.COMM_SELF)

@@ -83,7 +83,7 @@ def plot(
 
 
 def outline(result: Result, axes: Any, exaggeration: float | None) -> Any:
-    """Axes with the two regions in plain colours, on rank 0."""
+    """Draw the two regions in plain colours, and return the axes on rank 0."""
     section = Section(result, "head", None, exaggeration)
     frame = section.sample(result, streamlines=False)
     if result.problem.domain.comm.rank != 0:

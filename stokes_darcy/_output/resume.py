@@ -31,7 +31,7 @@ class Checkpoints:
         return self.path is not None and anywhere(self._comm, overdue)
 
     def save(self, loop: Loop, reporter: Any, path: Path | None = None) -> None:
-        """To `path`, or else to the run's own file if it has one."""
+        """Save the run to `path`, or else to its own file if it has one."""
         if (target := path or self.path) is None:
             return
         progress = loop.progress
@@ -53,7 +53,7 @@ class Checkpoints:
             self._saved_at = wall.monotonic()
 
     def load(self, path: Path, header: Header, controller: object) -> tuple[Progress, bool]:
-        """Where the saved run stood, and whether the data have changed from there on."""
+        """Load where the saved run stood, and tell whether the data have changed from there on."""
         time = header["progress"]["reported"]
         system, saved = self._system, header["problem"]
         ours = self.digest.parameters()

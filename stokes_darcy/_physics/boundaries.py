@@ -20,7 +20,7 @@ Fields = Mapping[str, Any]
 
 
 class Velocity(Boundary):
-    """u = value"""
+    """The Dirichlet condition u = value."""
 
     prescribes = "velocity"
 
@@ -30,7 +30,7 @@ class Velocity(Boundary):
 
 
 class Slip(Boundary):
-    """u·n = 0, and no shear"""
+    """The free-slip condition: u·n = 0, and no shear."""
 
     def outflow(self, model: Model, fields: Fields, datum: Any) -> Any:
         return zero()  # on a curve, u·n is so only in the mean
@@ -40,7 +40,7 @@ class Slip(Boundary):
 
 
 class Traction(Boundary):
-    """σn = value - pressure n, which is the load (value - pressure n, v)"""
+    """The Neumann condition σn = value - pressure n, which is the load (value - pressure n, v)."""
 
     is_open = True
 
@@ -78,7 +78,7 @@ class Traction(Boundary):
 
 
 class Pressure(Traction):
-    """n·σn = -pressure, and no tangential velocity"""
+    """The condition n·σn = -pressure, with no tangential velocity."""
 
     @staticmethod
     def _parts(given: Any) -> tuple[Any, Any]:
@@ -90,7 +90,7 @@ class Pressure(Traction):
 
 
 class Head(Boundary):
-    """φ = value"""
+    """The Dirichlet condition φ = value."""
 
     prescribes = "head"
 
@@ -103,7 +103,7 @@ class Head(Boundary):
 
 
 class Flux(Boundary):
-    """q·n = value, which is the load -g (value, ψ)"""
+    """The Neumann condition q·n = value, which is the load -g (value, ψ)."""
 
     def outflow(self, model: Model, fields: Fields, datum: Any) -> Any:
         return self.value
@@ -113,7 +113,7 @@ class Flux(Boundary):
 
 
 class Leakage(Boundary):
-    """q·n = C (φ - value), which is the term g (C φ, ψ) and the load g (C value, ψ)"""
+    """The Robin condition q·n = C (φ - value): the term g (C φ, ψ) and the load g (C value, ψ)."""
 
     def __init__(self, patches: tuple[Patch, ...], name: str, value: Any, conductance: Any) -> None:
         super().__init__(patches, name, value)
@@ -151,7 +151,9 @@ class Leakage(Boundary):
 
 
 class Discharge(Boundary):
-    """∫ u·n = value with a developed profile, or ∫ q·n = value with q·n in proportion to n·Kn"""
+    """The total ∫ u·n = value with a developed profile, or ∫ q·n = value with q·n in proportion to
+    n·Kn.
+    """
 
     @classmethod
     def read(cls, given: Any, key: Any, patches: tuple[Patch, ...], reader: Reader) -> Boundary:
@@ -194,7 +196,7 @@ _KINDS: dict[type, type[Boundary]] = {
 
 
 def read_boundaries(given: Any, reader: Reader) -> tuple[Boundary, ...]:
-    """One `Boundary` for each key and side, however the dictionary is ordered."""
+    """Make one `Boundary` for each key and side, however the dictionary is ordered."""
     groups: dict[tuple[Any, str, int], list[Any]] = {}
     for patch, (key, condition) in conditions.assign(reader.layout, given).items():
         groups.setdefault((key, patch.side, id(condition)), [condition]).append(patch)

@@ -96,7 +96,7 @@ Assignment = dict[Patch, tuple[Key, Condition]]
 
 
 def assign(layout: Layout, boundaries: Mapping[Key, Any]) -> Assignment:
-    """The condition on each outer patch, with walls on those that are left."""
+    """Return the condition on each outer patch, with walls on those that are left."""
     assigned: Assignment = {}
     ranks: dict[Patch, int] = {}
     for key in sorted(boundaries, key=lambda key: layout.select(key)[0]):

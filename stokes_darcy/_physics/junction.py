@@ -18,13 +18,13 @@ NAME = "the term beside a Head on Γ"
 
 
 def heads_on_interface(model: Model) -> Any:
-    """This rank's nodes of the head that lie on Γ and are prescribed."""
+    """Return this rank's nodes of the head that lie on Γ and are prescribed."""
     on_interface = owned_nodes(model.spaces["head"], model.interface_tags)
     return np.intersect1d(on_interface, model.prescribed_nodes("head"))
 
 
 def darcy_flux_term(model: Model) -> Any:
-    """`forms.darcy_flux` on the facets where the velocity is free beside such a node, or None."""
+    """Return `forms.darcy_flux` where the velocity is free beside a prescribed head on Γ, or None."""
     space, outer = model.spaces["velocity"], [p.tag for p in model.layout.patches_on("fluid")]
     free = np.setdiff1d(owned_nodes(space, outer), model.prescribed_nodes("velocity"))
     marked = {

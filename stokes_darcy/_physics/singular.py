@@ -14,7 +14,7 @@ from .model import Model, floating_error
 
 
 def is_floating(model: Model, storage: bool, steady: bool) -> bool:
-    """Whether the level of the pressure is free, as it may be only in a closed, steady cavity."""
+    """Tell whether the level of the pressure is free, as it may be only in a closed, steady cavity."""
     regions = model.floating_regions(storage)
     if regions and not (steady and model.is_driven and model.is_one_piece):
         raise floating_error(regions)
@@ -22,7 +22,9 @@ def is_floating(model: Model, storage: bool, steady: bool) -> bool:
 
 
 def check_outlets(model: Model, storage: bool) -> None:
-    """An open boundary lets water through only at nodes that no wall fixes."""
+    """Warn of an open boundary whose nodes walls have all fixed, and refuse it if it is the only
+    way out.
+    """
     space, comm, outlets = model.spaces["velocity"], model.domain.comm, model.open_boundaries
     fixed = model.prescribed_nodes("velocity")
     shut = [

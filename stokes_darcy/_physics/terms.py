@@ -15,7 +15,7 @@ _MEASURES = "Use the measures domain.dx(name), domain.ds(name) and domain.interf
 
 
 def read_terms(terms: Any, space: Any, reader: Reader) -> Any:
-    """The bilinear form that `terms` returns, or None."""
+    """Return the bilinear form that `terms` returns, or None."""
     if terms is None:
         return None
     if not callable(terms) or isinstance(terms, ufl.Form):
@@ -35,7 +35,7 @@ def read_terms(terms: Any, space: Any, reader: Reader) -> Any:
 
 
 def _on_our_mesh(integral: Any, reader: Reader) -> Any:
-    """The same integral, if it was written with a measure of a coarser domain."""
+    """Return the same integral, if it was written with a measure of a coarser domain."""
     if (mesh := integral.ufl_domain()) not in reader.meshes:
         return integral
     if isinstance(tag := integral.subdomain_id(), PatchTag):

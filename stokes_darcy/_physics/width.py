@@ -11,7 +11,7 @@ _ROUGH = 0.05  # the error of a first search, which leaves few candidates for th
 
 
 def fluid_width(model: Model) -> float:
-    """Twice the greatest distance from the fluid's boundary, at vertices and mid-edges."""
+    """Return twice the greatest distance from the fluid's boundary, at vertices and mid-edges."""
     if "width" not in model.kept:
         space, comm = fd.FunctionSpace(model.domain.fluid_mesh, "CG", 2), model.domain.comm
         tags = [patch.tag for patch in model.layout.patches_on("fluid", "interface")]

@@ -25,7 +25,7 @@ _BILINEAR = (c.Product, c.Dot, c.Inner, c.Outer, c.Cross)
 
 
 def time_factors(model: Model) -> list[Any]:
-    """Functions of t alone, such that each input is a sum of them and of 1, times shapes in x."""
+    """Find functions of t alone, such that each input is a sum of them and of 1, times shapes in x."""
     found: dict[Any, None] = {}
     for name, value in model.drivers:
         if model.exact is not None:  # its inputs contain derivatives by t
@@ -78,7 +78,7 @@ class _Separation:
         return None
 
     def _phase(self, node: Any) -> Any:
-        """b(t), if `node` is a(x) + b(t)."""
+        """Return b(t), if `node` is a(x) + b(t)."""
         if not self._has_time[node]:
             return 0
         if self._is_number[node]:

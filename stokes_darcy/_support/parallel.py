@@ -41,10 +41,10 @@ def on_all(comm: Any, work: Callable[[], Any]) -> None:
 
 
 def anywhere(comm: Any, flags: Any) -> bool:
-    """Whether any of `flags` is true on any rank."""
+    """Tell whether any of `flags` is true on any rank."""
     return bool(total(comm, bool(np.any(flags))))
 
 
 def total(comm: Any, values: Any) -> Any:
-    """The sum over the ranks. mpi4py would pickle even for one, which a small step feels."""
+    """Sum `values` over the ranks. mpi4py would pickle even for one rank, which a small step feels."""
     return values if comm.size == 1 else comm.allreduce(values)

@@ -9,7 +9,7 @@ import firedrake as fd
 
 @contextmanager
 def mesh_tolerance(mesh: Any, tolerance: float) -> Iterator[None]:
-    """Within this context, find points in `mesh` to `tolerance`, a share of a cell."""
+    """Find points in `mesh` to `tolerance`, a fraction of a cell, within this context."""
     usual, mesh.tolerance = mesh.tolerance, tolerance
     try:
         yield

@@ -41,7 +41,7 @@ class _DeferredSignals:
                 signal.raise_signal(number)
 
     def anywhere(self, comm: Any) -> int:
-        """The signal that any rank has received, or 0."""
+        """Return the signal that any rank has received, or 0."""
         noted = self._noted if _is_main_thread() else 0
         return noted if comm.size == 1 else int(comm.allreduce(noted, op=MPI.MAX))
 

@@ -11,7 +11,10 @@ INDEX = None  # the key of the column of times, which no name of the user's can 
 
 
 class Table:
-    """Columns of numbers, or of rows of numbers. Where a column has no value, it holds NaN."""
+    """A table whose columns hold numbers or rows of numbers.
+
+    Where one has no value, it holds NaN.
+    """
 
     def __init__(self, columns: Mapping[Any, Any] | None = None) -> None:
         self._columns: dict[Any, np.ndarray] = {}
@@ -47,7 +50,7 @@ class Table:
         self._count += added
 
     def frame(self, count: int) -> pd.DataFrame:
-        """The first `count` rows, indexed by the column `INDEX` if there is one."""
+        """Return the first `count` rows, indexed by the column `INDEX` if there is one."""
         if self._frame is None:
             columns = dict(self._columns)
             index = pd.Index(columns.pop(INDEX), name="t", copy=False) if INDEX in columns else None

@@ -5,7 +5,9 @@ import unicodedata
 
 
 def decoded(content: bytes) -> str:
-    """UTF-16 if it is marked so, UTF-8 if it can be, and otherwise Windows' Western code page."""
+    """Decode UTF-16 if it is marked so, UTF-8 if possible, and otherwise Windows' Western code
+    page.
+    """
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return content.decode("utf-16", errors="replace")
     try:
@@ -15,5 +17,7 @@ def decoded(content: bytes) -> str:
 
 
 def plain(name: str) -> str:
-    """A name without its padding, so that an accent matches however it is encoded."""
+    """Strip a name of its padding, and normalise it so that an accent matches however it is
+    encoded.
+    """
     return unicodedata.normalize("NFC", name.strip())

@@ -67,7 +67,7 @@ class Trial(NamedTuple):
 
 
 class Position(NamedTuple):
-    """Where the run stands when a controller is asked for a step."""
+    """The place of the run at which a controller is asked for a step."""
 
     accepted: int  # the number of steps so far
     time: float
@@ -76,7 +76,7 @@ class Position(NamedTuple):
 
 
 class Measured(NamedTuple):
-    """What a controller is told about a trial. Each array holds one norm for each field."""
+    """The measurements of a trial, for its controller. Each array holds one norm for each field."""
 
     step: float
     spacing: float  # the time between the two newest levels; less than `step` after a start

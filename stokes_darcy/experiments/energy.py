@@ -30,7 +30,7 @@ SHARP = Energy(Rational(103, 200), Rational(73, 200), Rational(3, 2))
 
 
 def losses(theta: Any, energy: Energy) -> list[Any]:
-    """The matrices of P and of Q, as functions of τ."""
+    """Return the matrices of P and of Q, as functions of τ."""
     y1, d2, d1, w = sp.symbols("y1 d2 d1 w")  # w = 1 / (λ k)
     (q, c, g), levels = energy, [y1 + d2, y1, y1 - d1]
     a, b = (weights @ levels for weights in one_leg(theta, TAU))
@@ -44,7 +44,7 @@ def losses(theta: Any, energy: Energy) -> list[Any]:
 
 
 def certificate(theta: Any, energy: Energy, low: Any, high: Any) -> pd.DataFrame:
-    """For each leading minor of P and Q: its sign at τ = 1, and its roots from `low` to `high`.
+    """Find for each leading minor of P and Q its sign at τ = 1, and its roots from `low` to `high`.
 
     The roots are counted by Sturm's theorem. If there are none, and the signs are positive, then
     both forms are positive definite for every such τ.
@@ -59,7 +59,9 @@ def certificate(theta: Any, energy: Energy, low: Any, high: Any) -> pd.DataFrame
 
 
 def alternating_limit(theta: Any) -> Any:
-    """The least ratio at which alternating steps amplify a stiff mode, as an algebraic number."""
+    """Return the least ratio at which alternating steps amplify a stiff mode, as an algebraic
+    number.
+    """
 
     def step(ratio: Any) -> Any:
         newest, *older = one_leg(theta, ratio)[1]

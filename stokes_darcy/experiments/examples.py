@@ -12,7 +12,7 @@ import stokes_darcy as sd
 
 
 def unit_boxes(n: int, dim: int = 2) -> sd.Domain:
-    """A unit box of fluid on top of a unit box of porous medium."""
+    """Make a unit box of fluid on top of a unit box of porous medium."""
     sides = [(0, 1)] * (dim - 1)
     return sd.Domain.boxes(fluid=[*sides, (1, 2)], porous=[*sides, (0, 1)], n=n)
 
@@ -22,12 +22,12 @@ def wide_boxes(n: int) -> sd.Domain:
 
 
 def section_5_1(n: int, viscous_form: str = "stress", **options: Any) -> sd.Problem:
-    """The example of Figures 2-4. It meets the slip condition only in the stress form."""
+    """Return the example of Figures 2-4. It meets the slip condition only in the stress form."""
     return sd.Problem.from_exact(wide_boxes(n), viscous_form=viscous_form, **SECTION_5_1, **options)
 
 
 def section_5_2(n: int, **options: Any) -> sd.Problem:
-    """The example of Tables 1-8. It meets the slip condition only in the gradient form."""
+    """Return the example of Tables 1-8. It meets the slip condition only in the gradient form."""
     return sd.Problem.from_exact(unit_boxes(n), **SECTION_5_2, **options)
 
 
@@ -50,14 +50,14 @@ SECTION_5_2: dict[str, Any] = dict(
 
 
 def travelling_pulse(n: int, dim: int = 2, **options: Any) -> sd.Problem:
-    """A Gaussian that moves along Γ, so that the solution is not separable in time.
+    """Return a Gaussian that moves along Γ, so that the solution is not separable in time.
 
     In 3D it slips in both tangential directions. All parameters are 1.
     """
     direction = (1.0, -0.6)[: dim - 1]
 
     def pulse(x: Any, t: Any) -> tuple[Any, Any]:
-        """The pulse, and its derivative along `direction`."""
+        """Return the pulse, and its derivative along `direction`."""
         offsets = [x[0] - t, x[1] - 0.5][: dim - 1]
         bump = exp(-2 * sum(offset**2 for offset in offsets))
         return bump, -4 * bump * sum(d * o for d, o in zip(direction, offsets, strict=True))
@@ -81,7 +81,9 @@ def travelling_pulse(n: int, dim: int = 2, **options: Any) -> sd.Problem:
 def chen_gunzburger_hua_wang(
     n: int, viscosity: float = 1.0, conductivity: float = 1.0, alpha: float = 1.0, **options: Any
 ) -> sd.Problem:
-    """The solution of Chen, Gunzburger, Hua and Wang, times cos t: stress form, any ν, K and α."""
+    """Return the solution of Chen, Gunzburger, Hua and Wang, times cos t: stress form, any ν, K and
+    α.
+    """
     slip = alpha * math.sqrt(viscosity / conductivity)
     a, b, c = map(
         Constant,
@@ -141,7 +143,10 @@ def slip_channel(
 
 
 def storm(n: int, **options: Any) -> sd.Problem:
-    """A channel over a bed, at rest until a pulse of inflow at t = 1. It drains by t = 100."""
+    """Return a channel over a bed, at rest until a pulse of inflow at t = 1.
+
+    It drains by t = 100.
+    """
 
     def inflow(x: Any, t: Any) -> Any:
         return as_vector([4 * (x[1] - 1) * (2 - x[1]) * exp(-(((t - 1) / 0.2) ** 2)), 0])
@@ -156,7 +161,9 @@ def storm(n: int, **options: Any) -> sd.Problem:
 
 
 def storm_in_si_units(n: int, stage: Any = None, **options: Any) -> sd.Problem:
-    """A lake over 30 m of sand. It rises by a metre within hours after one day, and then recedes.
+    """Return a lake over 30 m of sand.
+
+    It rises by a metre within hours after one day, and then recedes.
 
     Each box has n × n cells. A run of 20 days sees the whole recession. A `stage`, as a function
     of t, replaces the storm.
@@ -181,7 +188,7 @@ def storm_in_si_units(n: int, stage: Any = None, **options: Any) -> sd.Problem:
 
 
 def cavity(n: int, reynolds: float, inertia: bool = True, **options: Any) -> sd.Problem:
-    """The unit square under a lid of unit speed, over a tight bed."""
+    """Make the unit square under a lid of unit speed, over a tight bed."""
     return sd.Problem(
         unit_boxes(n),
         viscosity=1 / reynolds,
@@ -193,7 +200,7 @@ def cavity(n: int, reynolds: float, inertia: bool = True, **options: Any) -> sd.
 
 
 def stirred(n: int, **options: Any) -> sd.Problem:
-    """A force that grows smoothly from rest, between boundaries that do not depend on time."""
+    """Make a problem whose force grows smoothly from rest, between boundaries that do not change."""
     return sd.Problem(
         unit_boxes(n),
         force=lambda x, t: (sin(pi * x[1]) * sin(2 * t) ** 3, x[0] * sin(2 * t) ** 3),
@@ -203,20 +210,23 @@ def stirred(n: int, **options: Any) -> sd.Problem:
 
 
 def whatever_the_speed(run: sd.Stepper) -> list[sd.Result]:
-    """All results of a study of the linear equations, in which speeds mean nothing."""
+    """Collect all results of a study of the linear equations, in which speeds mean nothing."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Stokes flow does not hold|at a Reynolds number")
         return list(run)
 
 
 def assembled(form: Any) -> csr_array:
-    """The matrix of a bilinear form, for SciPy."""
+    """Return the matrix of a bilinear form, for SciPy."""
     matrix = assemble(form, mat_type="aij").petscmat
     return csr_array(matrix.getValuesCSR()[::-1], shape=matrix.size)
 
 
 def free_decay(domain: sd.Domain, **options: Any) -> sd.Problem:
-    """Zero data on `unit_boxes`, from a start that crosses Γ: every true solution decays."""
+    """Make a problem with zero data, from a start that crosses Γ.
+
+    Every true solution of it decays.
+    """
     return sd.Problem(
         domain,
         initial_velocity=lambda x, t: (0, sin(2 * pi * x[0]) * (2 - x[1])),

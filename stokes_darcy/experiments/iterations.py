@@ -10,7 +10,9 @@ from .examples import SECTION_5_2
 
 
 def switched_on(domain: sd.Domain, step: float, **parameters: Any) -> sd.Problem:
-    """The data of section 5.2, but zero in the first step, so that the second has a zero guess."""
+    """Return the data of section 5.2, but zero in the first step, so that the second has a zero
+    guess.
+    """
     onset = Constant(1.5 * step)
 
     def late(field: Any) -> Any:
@@ -29,7 +31,7 @@ def switched_on(domain: sd.Domain, step: float, **parameters: Any) -> sd.Problem
 def from_zero_guess(
     domain: sd.Domain, step: float, coupling: str = "coupled", **parameters: Any
 ) -> int:
-    """Iterations to reduce the residual of one step by 1e-8."""
+    """Count the iterations that reduce the residual of one step by 1e-8."""
     result = sd.solve(
         switched_on(domain, step, **parameters),
         2 * step,

@@ -23,7 +23,7 @@ ROUNDING = 1e-9
 
 
 def one_leg(theta: Any, ratio: Any) -> tuple[Any, Any]:
-    """The weights of A and of B, from the filter solved for the unfiltered value."""
+    """Return the weights of A and of B, from the filter solved for the unfiltered value."""
     strength = (1 - 2 * theta) * ratio
     hat = [(2 * (1 - theta) * ratio + 1) / (ratio + 1), -strength, strength * ratio / (ratio + 1)]
     a, b = np.array(hat), (1 - theta) * np.array(hat)
@@ -32,7 +32,7 @@ def one_leg(theta: Any, ratio: Any) -> tuple[Any, Any]:
 
 
 def dln(ratio: Any, delta: float = 2 / 3) -> tuple[Any, Any]:
-    """The same for the method of Dahlquist, Liniger and Nevanlinna."""
+    """Return the weights of A and of B for the method of Dahlquist, Liniger and Nevanlinna."""
     unevenness = (ratio - 1) / (ratio + 1)
     q = (1 - delta**2) / (1 + unevenness * delta) ** 2
     lean, a = delta * (1 + unevenness**2 * q), np.array([delta + 1, -2 * delta, delta - 1]) / 2
@@ -40,7 +40,7 @@ def dln(ratio: Any, delta: float = 2 / 3) -> tuple[Any, Any]:
 
 
 def printed(theta: Any, tau: Any) -> dict[str, Any]:
-    """The paper's coefficients D to I, as printed before its section 3.2."""
+    """Return the paper's coefficients D to I, as printed before its section 3.2."""
     old, gap, below = 1 - theta, 1 - 2 * theta, 2 * (tau + 1) ** 2
     lead, cross = (
         2 * (2 - 3 * theta) * tau**2 + (3 - 2 * theta) * tau + 1,
@@ -58,7 +58,7 @@ def printed(theta: Any, tau: Any) -> dict[str, Any]:
 
 
 def coefficients() -> pd.DataFrame:
-    """Whether each printed formula is what the filter and the lemma give, by symbolic algebra."""
+    """Tell whether each printed formula is what the filter and the lemma give, by symbolic algebra."""
     theta, tau, hat, *levels = sp.symbols("theta tau yhat y2 y1 y0", positive=True)
     new, last, before = levels
     weight = (1 - 2 * theta) * (1 + tau) * tau / (2 * (1 - theta) * tau + 1)
@@ -80,7 +80,7 @@ def coefficients() -> pd.DataFrame:
 
 
 def sides(theta: float, ratio: float, levels: Any, norms: bool = False) -> tuple[Any, Any]:
-    """Both sides of the lemma for vectors, newest first; with `norms`, as the proof uses it."""
+    """Return both sides of the lemma for vectors, newest first; with `norms`, as the proof uses it."""
     (a, b), c = one_leg(theta, ratio), printed(theta, ratio)
     gram = np.einsum("...id,...jd->...ij", levels, levels)
     left, squares = 2 * np.einsum("i,...ij,j->...", a, gram, b), np.einsum("...ii->...i", gram)
@@ -90,7 +90,10 @@ def sides(theta: float, ratio: float, levels: Any, norms: bool = False) -> tuple
 
 
 def least_eigenvalue(theta: float, ratio: float) -> float:
-    """Of the left side less the right, as a quadratic form. If it is negative, the lemma fails."""
+    """Return the least eigenvalue of the lemma's left side less its right.
+
+    If it is negative, the lemma fails.
+    """
     (a, b), c = one_leg(theta, ratio), printed(theta, ratio)
     right = np.array([[c["D"], -c["F"], 0], [0, -c["H"], c["F"]], [0, 0, -c["E"]]])
     form = 2 * np.outer(a, b) - right
@@ -99,7 +102,9 @@ def least_eigenvalue(theta: float, ratio: float) -> float:
 
 
 def inequalities() -> pd.DataFrame:
-    """The share of 10,000 seeded triples of levels on which the inequality fails, for θ = 0.3."""
+    """Return the share of 10,000 seeded triples of levels on which the inequality fails, for θ =
+    0.3.
+    """
     levels = np.random.default_rng(0).normal(size=(10_000, 3, 2))
     rows = []
     for ratio in (0.5, 0.9, 1.0, 1.1, 2.0):
@@ -113,7 +118,7 @@ def inequalities() -> pd.DataFrame:
 
 
 def step_matrix(weights: Weights, ratio: float, z: Any) -> Any:
-    """From the two newest levels to the next two, for each of `z`."""
+    """Return the matrix that takes the two newest levels to the next two, for each of `z`."""
     a, b = weights(ratio)
     row = a + np.multiply.outer(z, b)
     top = -row[..., 1:] / row[..., :1]
@@ -121,7 +126,7 @@ def step_matrix(weights: Weights, ratio: float, z: Any) -> Any:
 
 
 def periodic_growth(weights: Weights, bound: float, direction: complex) -> float:
-    """The most that a step amplifies, for one λ along `direction`, on steps that repeat.
+    """Return the most that a step amplifies, for one λ along `direction`, on steps that repeat.
 
     The patterns have periods up to 6, and each ratio is `bound`, 1 or 1 / `bound`.
     """
@@ -138,7 +143,8 @@ def periodic_growth(weights: Weights, bound: float, direction: complex) -> float
 
 
 def growth_and_drop(weights: Weights, bound: float) -> float:
-    """The same for an imaginary λ, on up to 24 steps that grow by `bound` and then drop at once.
+    """Return the largest growth for an imaginary λ, on up to 24 steps that grow by `bound` and then
+    drop.
 
     A controller that limits the growth alone may take these.
     """
@@ -166,7 +172,9 @@ def _weights(theta: float | None) -> Weights:
 
 
 def safe_ratios(theta: float | None) -> Record:
-    """For Algorithm 1, or with None for the method of Dahlquist, Liniger and Nevanlinna."""
+    """Find the safe ratios of Algorithm 1, or with None of the method of Dahlquist, Liniger and
+    Nevanlinna.
+    """
     weights = _weights(theta)
 
     def steadily_growing(ratio: float) -> bool:

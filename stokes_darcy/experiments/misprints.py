@@ -26,7 +26,7 @@ CHOICES: dict[str, Record] = {
 def table_6_with(
     elements: str = "mini", diagonal: str = "right", multiplier: bool = True, extrapolation: int = 2
 ) -> Record:
-    """The relative difference from Table 6 at h = 1/16, with one choice undone."""
+    """Return the relative difference from Table 6 at h = 1/16, with one choice undone."""
     mesh = fd.RectangleMesh(16, 32, 1, 2, diagonal=diagonal)
     height, cells = fd.SpatialCoordinate(mesh)[1], fd.FunctionSpace(mesh, "DG", 0)
     sides = [
@@ -41,7 +41,7 @@ def table_6_with(
 
 
 def slip_residual(section: str, viscous_form: str) -> Record:
-    """The L² norm on Γ of what the example leaves in the slip condition at t = 0."""
+    """Return the L² norm on Γ of what the example leaves in the slip condition at t = 0."""
     first = section == "5.1"
     domain = examples.wide_boxes(16) if first else examples.unit_boxes(16)
     solution = examples.SECTION_5_1 if first else examples.SECTION_5_2
@@ -53,7 +53,7 @@ def slip_residual(section: str, viscous_form: str) -> Record:
 
 
 def controller_faults() -> Record:
-    """What the printed rules of rejection and of acceptance do in Algorithm 3."""
+    """Show what the printed rules of rejection and of acceptance do in Algorithm 3."""
     problem, tolerance, scheme = examples.section_5_2(16), 1e-5, adaptive_tables.SCHEMES[3]
     # With this factor our first retry is the printed one, which would then be tried for ever.
     steps = sd.PaperController(tolerance, first_step=0.05, rejection_safety=0.6 / 0.9)
@@ -81,7 +81,7 @@ def _estimate(results: list[sd.Result], name: str) -> float:
 
 
 def missing_storativity() -> Record:
-    """Algorithm 2 against Algorithm 1 at S₀ = 0.1: as printed it solves for S₀ = 1."""
+    """Compare Algorithm 2 with Algorithm 1 at S₀ = 0.1. As printed, it solves for S₀ = 1."""
     domain = examples.unit_boxes(8)
 
     def head(storativity: float, coupling: str) -> Any:
@@ -97,7 +97,7 @@ def missing_storativity() -> Record:
 
 
 def step_counts_by_chi() -> pd.DataFrame:
-    """Equal steps over (0, 1) at which χδ³ meets ε, for a solution whose third derivative is 1."""
+    """Count the equal steps over (0, 1) at which χδ³ meets ε, for a third derivative of 1."""
     ages, tolerances = np.array([1.0, 2.0, 3.0]), np.array(adaptive_tables.TOLERANCES)
     readings = {"sum": (2 / (1 / ages).sum(), 3), "product": (2 / (1 / ages).prod(), 5)}
     counts = {
@@ -108,7 +108,7 @@ def step_counts_by_chi() -> pd.DataFrame:
 
 
 def misprinted_rates() -> pd.DataFrame:
-    """The printed rates that differ by over 0.02 from those of the printed errors."""
+    """Return the printed rates that differ by over 0.02 from those of the printed errors."""
     rows = []
     for number in range(1, 9):
         table = published(number)
@@ -123,13 +123,15 @@ def misprinted_rates() -> pd.DataFrame:
 
 
 def first_counts_by_rate() -> pd.DataFrame:
-    """The number of steps in Table 3's first row that each printed rate of the second implies."""
+    """Return the number of steps in Table 3's first row that each printed rate of the second
+    implies.
+    """
     printed, implied = published(3)["inverse"][0], adaptive_tables.implied_first_counts()
     return pd.DataFrame({"field": FIELDS, "printed": printed, "implied": implied})
 
 
 def experiment(quick: bool = True, compute: Compute = in_turn) -> Outcome:
-    """These are small at either size."""
+    """Check the misprints. The runs are small, so `quick` changes nothing."""
     choices = pd.DataFrame(compute([Run(table_6_with, undone) for undone in CHOICES.values()]))
     choices = choices.filter(like="_difference")
     choices.insert(0, "run", list(CHOICES))

@@ -31,7 +31,9 @@ _HEADINGS = {
 
 @dataclass
 class Outcome:
-    """Tables and pictures by file name, and whether each stated agreement holds."""
+    """The tables and pictures of an experiment by file name, and whether each stated agreement
+    holds.
+    """
 
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     figures: dict[str, Figure] = field(default_factory=dict)
@@ -48,18 +50,18 @@ class Outcome:
 
 
 def published(table: int) -> pd.DataFrame:
-    """A table of Qin, Wang, Li and Li (arXiv:2204.13881), as printed."""
+    """Return a table of Qin, Wang, Li and Li (arXiv:2204.13881), as printed."""
     tables = pd.read_csv(Path(__file__).with_name("published.csv"))
     return tables[tables["table"] == table].reset_index(drop=True)
 
 
 def rates(errors: Any, resolutions: Any) -> Any:
-    """The order of convergence from each row to the next; NaN for the first."""
+    """Return the order of convergence from each row to the next; NaN for the first."""
     return np.append(np.nan, -np.diff(np.log(errors)) / np.diff(np.log(resolutions)))
 
 
 def text(table: pd.DataFrame, times: bool = True, digits: int = 5) -> str:
-    """A table for a terminal: the columns of each field under one heading."""
+    """Format a table for a terminal, with the columns of each field under one heading."""
     shown = {}
     for name in map(str, table):
         if name.endswith("seconds") and not times:
@@ -86,7 +88,7 @@ def text(table: pd.DataFrame, times: bool = True, digits: int = 5) -> str:
 def panels(
     rows: int, columns: int, size: tuple[float, float], **options: Any
 ) -> tuple[Figure, Any]:
-    """A figure, outside pyplot's care, and its axes as a 2D array."""
+    """Return a figure, outside pyplot's care, and its axes as a 2D array."""
     figure = Figure(figsize=size, layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
 
@@ -99,7 +101,7 @@ def legend_below(axes: Any, columns: int | None = None) -> None:
 
 
 def slope(axes: Any, x: Any, y: Any, order: float) -> None:
-    """A reference line of this slope, below the later part of the curve through `x` and `y`."""
+    """Draw a reference line of this slope, below the later part of the curve through `x` and `y`."""
     x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
     ends = np.array([np.sqrt(x[0] * x[-1]), x[-1]])
     line = 0.5 * y[-1] * (ends / x[-1]) ** order

@@ -72,7 +72,7 @@ def work_and_precision(quick: bool = True, compute: Compute = in_turn) -> Outcom
 
 
 def _gain(rows: pd.DataFrame, method: str) -> Record:
-    """The solves in which `VariableOrder` reaches the errors of the finest run of `method`."""
+    """Return the solves in which `VariableOrder` reaches the errors of the finest run of `method`."""
     paper, ours = rows[rows["method"] == method].iloc[-1], rows[rows["method"] == VARIABLE_ORDER]
     gain = {"example": paper["example"], "method": method, "paper_solves": paper["solves"]}
     for name in FIELDS:
@@ -81,7 +81,7 @@ def _gain(rows: pd.DataFrame, method: str) -> Record:
 
 
 def _solves_for(error: Any, errors: pd.Series, solves: pd.Series) -> Any:
-    """The solves that reach `error`, interpolated between runs.
+    """Return the solves that reach `error`, interpolated between runs.
 
     Where even the loosest run is more accurate they are that run's; where none is as accurate, NaN.
     """
@@ -90,7 +90,10 @@ def _solves_for(error: Any, errors: pd.Series, solves: pd.Series) -> Any:
 
 
 def table_3_in_fewer_steps(compute: Compute = in_turn) -> Outcome:
-    """`VariableOrder` against Table 3's last row. It needs h = 1/120, so there is no quick size."""
+    """Compare `VariableOrder` with Table 3's last row.
+
+    That needs h = 1/120, so there is no quick size.
+    """
     cases: list[Record] = [dict(tolerance=tolerance) for tolerance in TOLERANCES]
     cases += [dict(count=count) for count in (16, 32, 64, 128)]
     table = pd.DataFrame(
@@ -108,7 +111,9 @@ def table_3_in_fewer_steps(compute: Compute = in_turn) -> Outcome:
 
 
 def uneven_steps(coupling: str, data: str, counts: list[int]) -> Record:
-    """The time error at t = 1 on steps that alternate 1:2, against 20 times as many equal ones."""
+    """Return the time error at t = 1 on steps that alternate 1:2, against 20 times as many equal
+    ones.
+    """
     problem = examples.section_5_2(6)
     reference = sd.solve(problem, 1.0, steps=1 / (20 * max(counts)), progress=False)
     scheme = sd.ThetaScheme(coupling=coupling, data=data)
@@ -155,7 +160,7 @@ def orders_on_uneven_steps(quick: bool = True, compute: Compute = in_turn) -> Ou
 
 
 def storm_runs(n: int, tolerances: list[float], counts: list[int]) -> Record:
-    """The worst error at `STORM_TIMES`, in either field, relative to that field's peak."""
+    """Return the worst error at `STORM_TIMES`, in either field, relative to that field's peak."""
     problem = examples.storm(n)
 
     def states(steps: Any, scheme: Any = None) -> list[sd.Result]:
@@ -185,7 +190,9 @@ def storm_runs(n: int, tolerances: list[float], counts: list[int]) -> Record:
 
 
 def storm(quick: bool = True, compute: Compute = in_turn) -> Outcome:
-    """What step control alone saves: one scheme, at errors that both kinds of step have reached."""
+    """Measure what step control alone saves: one scheme, at errors that both kinds of step have
+    reached.
+    """
     settings = dict(
         n=4 if quick else 8,
         tolerances=[1e-1, 1e-2, 1e-3, 1e-4, 1e-5],

@@ -44,7 +44,9 @@ class Run:
         return {**self.settings, **record, "seconds": seconds}
 
     def key(self) -> str:
-        """Changes with the settings, with any of the package's code, and with the libraries."""
+        """Return a key that changes with the settings, with any of the package's code, and with the
+        libraries.
+        """
         identity = [self.function.__module__, self.function.__name__, self.settings, code_digest()]
         text = json.dumps([identity, versions()], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:24]
@@ -61,7 +63,7 @@ def in_turn(runs: Sequence[Run]) -> list[Record]:
 
 
 class SavedRuns:
-    """Does runs in worker processes, and never again one whose result is in `folder`."""
+    """A pool of worker processes for runs, which never repeats one whose result is in `folder`."""
 
     def __init__(self, folder: Path, processes: int | None = None) -> None:
         self.folder, self.reused = folder, 0
@@ -111,7 +113,9 @@ def write_whole(path: Path, write: Callable[[Path], Any]) -> None:
 
 
 def usable_cores() -> int:
-    """The cores that this process may use, but no more than there is memory for at 3 GB each."""
+    """Return the cores that this process may use, but no more than there is memory for at 3 GB
+    each.
+    """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     return max(1, min(cores or 1, int(memory / 3e9)))
@@ -146,7 +150,7 @@ def machine() -> dict[str, Any]:
 
 
 def forget_command_line() -> None:
-    """PETSc reads the command line too, and would warn at exit that it had no use for it."""
+    """Hide the command line from PETSc, which would warn at exit that it had no use for it."""
     PETSc.Options()["options_left"] = False
 
 

@@ -29,7 +29,7 @@ _PARTS = 32  # of the half decade in which the limit lies, so that it is found t
 
 
 def decays(problem: sd.Problem, storativity: float, scheme: sd.ThetaScheme, steps: Any) -> bool:
-    """Whether a run with zero data ends with less energy than it began with."""
+    """Tell whether a run with zero data ends with less energy than it began with."""
     stepper = sd.Stepper(problem, sum(steps), scheme=scheme, steps=steps)
 
     def energy() -> float:
@@ -47,7 +47,9 @@ def decays(problem: sd.Problem, storativity: float, scheme: sd.ThetaScheme, step
 
 @cache
 def _matrices(n: int) -> dict[str, Any]:
-    """With all parameters 1, in orthonormal bases of divergence-free velocities and of heads."""
+    """Assemble the matrices for parameters of 1, in orthonormal bases of solenoidal velocities and
+    of heads.
+    """
     domain = unit_boxes(n)
     space, normal = sd.Problem(domain).space, fd.FacetNormal(domain.fluid_mesh)
     (u, _, phi), (v, q, psi) = fd.TrialFunctions(space), fd.TestFunctions(space)
@@ -72,7 +74,10 @@ def _matrices(n: int) -> dict[str, Any]:
 
 
 class _Reduced:
-    """y' + (A + C) y = 0 for the library's own step. Its states are matrices, a state a column."""
+    """The system y' + (A + C) y = 0 for the library's own step.
+
+    Each column of a state is a solution.
+    """
 
     pressure = slice(0)
 
@@ -93,7 +98,9 @@ class _Reduced:
 
 
 def spectral_radius(coupling: str, step: float, **medium: Any) -> float:
-    """Of the map from two levels to the next two, on equal steps with θ = 0.3."""
+    """Return the spectral radius of the map from two levels to the next two, on equal steps with θ
+    = 0.3.
+    """
     system: Any = _Reduced(**medium)
     last, before = np.split(np.eye(2 * len(system.within)), 2)
     levels = [Level(t, y, 2, 0.0, y[:0], t) for t, y in ((-step, before), (0.0, last))]
@@ -132,7 +139,7 @@ def coupled_radius(**medium: Any) -> Record:
 
 
 def runs_agree(limit: float, n: int, fluid: str, conductivity: float, storativity: float) -> Record:
-    """Whether real runs decay at the largest stable step, and do not at ten times it."""
+    """Tell whether real runs decay at the largest stable step, and do not at ten times it."""
     nu, g = FLUIDS[fluid]
     problem = free_decay(
         unit_boxes(n), viscosity=nu, gravity=g, conductivity=conductivity, storativity=storativity
@@ -186,7 +193,7 @@ class NeverRestarting(sd.ThetaScheme):
 
 
 def growing_steps(theta: float, ratios: list[float]) -> Record:
-    """Sixty coupled steps, each `ratio` times the one before."""
+    """Take sixty coupled steps, each `ratio` times the one before."""
     problem, scheme = free_decay(unit_boxes(4)), NeverRestarting(theta)
     return {
         "decays": [decays(problem, 1.0, scheme, list(1e-3 * r ** np.arange(60.0))) for r in ratios]

@@ -42,7 +42,7 @@ def steps_of(figure: int) -> list[float]:
 
 
 def run(figure: int, coupling: str, theta: float, n: int, data: str = "paper") -> Record:
-    """Forty steps, with the errors after each and the final velocity on a grid."""
+    """Take forty steps, and return the errors after each and the final velocity on a grid."""
     steps = steps_of(figure)
     scheme = sd.ThetaScheme(theta, coupling=coupling, data=data)
     errors = []

@@ -13,14 +13,17 @@ from ..core.datatypes import Array
 from ._bounds import Range, extremes
 from ._system import TracerSystem
 
-# Judgements. Zero is far from values whose distance from it exceeds this share of their spread, as
+# Zero is far from values whose distance from it exceeds this share of their spread, as
 # for 4 to 20 °C. An inflow counts from this share of the smallest cell, and a negative value from
 # this share of the largest value.
 _FAR, _OF_A_CELL, _NEGATIVE = 0.2, 1e-3, 0.01
 
 
 class Alarms:
-    """Each warning is given once in a run. `given` is the range of the user's values so far."""
+    """The warnings of a tracer's run, each given once.
+
+    `given` is the range of the user's values so far.
+    """
 
     def __init__(self, system: TracerSystem, given: Range) -> None:
         self._system, self._given, self._comm = system, given, system.model.domain.comm
