@@ -19,11 +19,11 @@ from . import tagged
 from .bisection import bisected
 from .boxes import mesh_boxes
 from .drawing import draw
-from .formats import read_file
 from .layout import BOTH, SIDES, Layout, Patch, find, lay_out, unknown
 from .measures import SideMeasure
-from .msh import read_msh
 from .periodic import joined, unwrapped
+from .readers.formats import read_file
+from .readers.msh import read_msh
 from .regrouping import Where, as_arrays, from_arrays, with_boundaries
 from .tagged import Key, TaggedMesh
 

@@ -17,9 +17,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.transform import Rotation
 
-from .._support.errors import warn
-from .._support.nearest import search_tree
-from .._support.text import decoded, plain
+from ..._support.errors import warn
+from ..._support.nearest import search_tree
+from ..._support.text import decoded, plain
 
 _SURFACE = {3: "triangle", 4: "quad", 6: "triangle6", 8: "quad8", 9: "quad9"}
 _SOLID = {4: "tetra", 10: "tetra10", 5: "pyramid", 6: "wedge", 15: "wedge"}

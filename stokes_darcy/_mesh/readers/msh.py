@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from .._support.errors import warn
-from .._support.text import decoded
+from ..._support.errors import warn
+from ..._support.text import decoded
+from ..tagged import Group, Indices, TaggedMesh, in_its_plane, split_quadrilaterals
 from .msh2 import UNTAGGED, Listing, read_format_2
 from .msh4 import checked_sections
-from .tagged import Group, Indices, TaggedMesh, in_its_plane, split_quadrilaterals
 
 _EXPORT = "Export it again with `gmsh model.geo -2 -order 1 -format msh41` (-3 for a volume)"
 

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._support.errors import warn
-from .msh import read_msh
-from .tagged import (
+from ..._support.errors import warn
+from ..tagged import (
     TAGS,
     Group,
     Indices,
@@ -19,6 +18,7 @@ from .tagged import (
     outer_facets,
     split_quadrilaterals,
 )
+from .msh import read_msh
 
 _CORNERS = {"line": 2, "triangle": 3, "quad": 4, "tetra": 4}
 _USUAL_TAGS = ("cell_tags", "gmsh:physical", "MaterialIDs", "medit:ref", "CellEntityIds")

@@ -11,9 +11,9 @@ import meshio
 import netCDF4
 import numpy as np
 
-from .._support.errors import warn
-from .._support.text import decoded, plain
-from .tagged import Indices, Key, number_simplices
+from ..._support.errors import warn
+from ..._support.text import decoded, plain
+from ..tagged import Indices, Key, number_simplices
 
 _SHAPES = {"TRI": "triangle", "QUA": "quad", "TET": "tetra", "HEX": "hexahedron", "WED": "wedge"}
 _SHAPES |= {"PYR": "pyramid", "SPH": "vertex", "CIR": "vertex"}

@@ -1,0 +1,1 @@
+"""The readers of mesh files: Gmsh, Abaqus, Exodus, and what meshio reads."""
