@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._support import checks
+from .._support.checks import File
 from .._support.errors import writing
 from .._support.parallel import on_root
 from ..timestepping.timetable import is_same_time
-from .checkpoint import File
 from .plots import Frame, Section, colour_levels, flow_of
 
 _PIXELS = 30_000  # half the resolution of a plot, since there are many frames

@@ -9,7 +9,7 @@ from .._mesh.domain import layout_of
 from .._mesh.drawing import exaggeration_for, stretch
 from .._physics.problem import model_of
 from .._support import checks
-from .cloud import Cloud
+from .cloud import LocatedPoints
 from .result import Result, Sampler, conservative_by_side, is_steady
 from .space_error import cells_by_side
 
@@ -128,7 +128,7 @@ class Section:
             columns.insert(1, np.full_like(columns[0], y))
         self._y, self._sampler = y, Sampler(flow, np.column_stack(columns))
         if self._field == "value":
-            self._cloud = Cloud(domain.mesh, layout_of(domain), np.column_stack(columns))
+            self._cloud = LocatedPoints(domain.mesh, layout_of(domain), np.column_stack(columns))
 
     def sample(self, given: Any, streamlines: bool) -> Frame:
         result = flow_of("result", given)

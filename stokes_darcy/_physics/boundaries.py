@@ -24,7 +24,7 @@ class Velocity(Boundary):
 
     prescribes = "velocity"
 
-    def brings(self, model: Model, datum: Any) -> Condition:
+    def contributions(self, model: Model, datum: Any) -> Condition:
         values = Values(self.name, "velocity", self.tags, self.value, zero_wins=True)
         return Condition(values=[values])
 
@@ -35,7 +35,7 @@ class Slip(Boundary):
     def outflow(self, model: Model, fields: Fields, datum: Any) -> Any:
         return zero()  # on a curve, u·n is so only in the mean
 
-    def brings(self, model: Model, datum: Any) -> Condition:
+    def contributions(self, model: Model, datum: Any) -> Condition:
         return Condition(directions=[Directions("velocity", self.tags, free="tangential")])
 
 
@@ -70,7 +70,7 @@ class Traction(Boundary):
         n = fd.FacetNormal(model.domain.fluid_mesh)
         return (self.pressure - dot(self.value, n)) / model.gravity
 
-    def brings(self, model: Model, datum: Any) -> Condition:
+    def contributions(self, model: Model, datum: Any) -> Condition:
         n, v = fd.FacetNormal(model.domain.fluid_mesh), fd.TestFunction(model.spaces["velocity"])
         traction = self.value - forms.above(self.pressure, datum, model.gravity) * n
         form = dot(traction, v) * model.ds(self)
@@ -84,9 +84,9 @@ class Pressure(Traction):
     def _parts(given: Any) -> tuple[Any, Any]:
         return 0, given.value
 
-    def brings(self, model: Model, datum: Any) -> Condition:
+    def contributions(self, model: Model, datum: Any) -> Condition:
         directions = Directions("velocity", self.tags, free="normal")
-        return Condition(loads=super().brings(model, datum).loads, directions=[directions])
+        return Condition(loads=super().contributions(model, datum).loads, directions=[directions])
 
 
 class Head(Boundary):
@@ -97,7 +97,7 @@ class Head(Boundary):
     def water_level(self, model: Model) -> Any:
         return self.value
 
-    def brings(self, model: Model, datum: Any) -> Condition:
+    def contributions(self, model: Model, datum: Any) -> Condition:
         value = forms.above(self.value, datum)
         return Condition(values=[Values(self.name, "head", self.tags, value, accounts=self.tags)])
 
@@ -108,7 +108,7 @@ class Flux(Boundary):
     def outflow(self, model: Model, fields: Fields, datum: Any) -> Any:
         return self.value
 
-    def brings(self, model: Model, datum: Any) -> Condition:
+    def contributions(self, model: Model, datum: Any) -> Condition:
         return Condition(loads=_flux_loads(model, self, self.value))
 
 
@@ -140,7 +140,7 @@ class Leakage(Boundary):
     def outflow(self, model: Model, fields: Fields, datum: Any) -> Any:
         return self.conductance * (fields["head"] - forms.above(self.value, datum))
 
-    def brings(self, model: Model, datum: Any) -> Condition:
+    def contributions(self, model: Model, datum: Any) -> Condition:
         (_, _, phi), (_, _, psi) = fd.TrialFunctions(model.space), fd.TestFunctions(model.space)
         C, own = self.conductance, fd.TestFunction(model.spaces["head"])
         return Condition(
@@ -164,7 +164,7 @@ class Discharge(Boundary):
         boundary.prescribes = "velocity" if boundary.side == "fluid" else None
         return boundary
 
-    def brings(self, model: Model, datum: Any) -> Condition:
+    def contributions(self, model: Model, datum: Any) -> Condition:
         if self.side == "fluid":
             profile, along = partial(discharge.speeds, model, self), model.interface_tags
             total = Total(self.name, "velocity", self.tags, self.value, profile, along)
