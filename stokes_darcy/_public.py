@@ -1,12 +1,12 @@
 """The public names that need Firedrake."""
 
 from ._check import check_mesh
+from ._checkpoint.file import load_domain
 from ._inputs.gauge import read_gauge
 from ._inputs.grid import Grid
 from ._inputs.series import Series
 from ._mesh.domain import Domain
 from ._output.animation import animate
-from ._output.checkpoint import load_domain
 from ._output.plots import plot
 from ._output.result import Result
 from ._physics.conditions import Discharge, Flux, Head, Leakage, Pressure, Slip, Traction, Velocity

@@ -10,8 +10,8 @@ from .._support.parallel import anywhere
 from ..timestepping.loop import Loop
 from ..timestepping.progress import Progress
 from ..timestepping.protocols import name_of
-from .checkpoint import Header, read_levels, write_checkpoint
 from .digest import ProblemDigest, agree
+from .file import Header, read_levels, write_checkpoint
 from .version_1 import differing_inputs
 
 

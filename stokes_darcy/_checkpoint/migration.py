@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
+from .._output.tables import history_columns
 from .._support.table import INDEX
-from .tables import history_columns
 
 Header = dict[str, Any]
 
