@@ -1,6 +1,7 @@
 """The public names that need Firedrake."""
 
-from ._check import check_mesh
+from ._accuracy.check import check_mesh
+from ._accuracy.refine import refine
 from ._checkpoint.file import load_domain
 from ._inputs.gauge import read_gauge
 from ._inputs.grid import Grid
@@ -12,7 +13,6 @@ from ._output.result import Result
 from ._physics.conditions import Discharge, Flux, Head, Leakage, Pressure, Slip, Traction, Velocity
 from ._physics.problem import Problem
 from ._physics.wells import Well
-from ._refine import refine
 from ._run import Stepper, solve, solve_steady
 from ._support import citation
 

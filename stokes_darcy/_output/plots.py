@@ -4,6 +4,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
+from .._accuracy.space_error import cells_by_side
 from .._inputs.series import dated
 from .._mesh.domain import layout_of
 from .._mesh.drawing import exaggeration_for, stretch
@@ -11,7 +12,6 @@ from .._physics.problem import model_of
 from .._support import checks
 from .cloud import LocatedPoints
 from .result import Result, Sampler, conservative_by_side, is_steady
-from .space_error import cells_by_side
 
 _PIXELS = 120_000  # about one sample for each pixel of the default figure
 _BANDS_PER_DECADE = 3  # so a band is a factor of about two

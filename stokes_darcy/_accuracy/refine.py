@@ -6,7 +6,14 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ._check import (
+from .._inputs.series import Time
+from .._mesh.domain import refined
+from .._physics.problem import Problem, on_finer_domain
+from .._support import checks
+from .._support.errors import warn
+from .._support.parallel import total
+from .._support.terminal import progress_bar
+from .check import (
     MeshCheck,
     check_flows,
     check_options,
@@ -15,14 +22,7 @@ from ._check import (
     solved,
     unknowns_if_halved,
 )
-from ._inputs.series import Time
-from ._mesh.domain import refined
-from ._output.space_error import noise_flow
-from ._physics.problem import Problem, on_finer_domain
-from ._support import checks
-from ._support.errors import warn
-from ._support.parallel import total
-from ._support.terminal import progress_bar
+from .space_error import noise_flow
 
 _BULK = 0.7  # of the estimate, in the cells that are split: Dörfler's rule, at a usual value
 _MOST_MESHES = 40  # each halves the smallest cell, and a double has no digits for more

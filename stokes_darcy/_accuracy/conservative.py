@@ -11,14 +11,14 @@ from ufl import div, dot, grad, inv
 from .._inputs.reader import depends_on_time, is_zero
 from .._mesh.domain import mesh_of
 from .._mesh.layout import SIDES
+from .._physics import forms, wells
+from .._physics.flow import FlowSystem
 from .._support.internals import kept_assembly, owned_count
 from .._system.nodes import owned_nodes
 from .._system.operators import SaddleInverse, matrix_of
 from ..core.datatypes import Array
 from ..core.matrices import Operator
-from . import forms, wells
 from .balance import Balance
-from .flow import FlowSystem
 
 NAME = "conservative_velocity"
 

@@ -8,12 +8,12 @@ from ufl import dot, grad
 
 from .._inputs.reader import depends_on_place
 from .._inputs.sampled import at_rule, fine_degree, rule, unsampled
+from .._physics.model import Model
 from .._support.internals import owned_count
 from .._support.parallel import total
 from .._system.nodes import owned_nodes
 from .._system.operators import Inverse, matrix_of, selection
 from ..core.datatypes import Array
-from .model import Model
 
 _FOLLOWED = 1.0  # quadratics follow a K whose logarithm is linear and within this of its mean
 _NEGLIGIBLE = 1e-3  # of the energy: a bound below this is not worth a solve

@@ -15,9 +15,9 @@ from ufl import JacobianInverse, avg, div, dot, grad, inner, inv, jump
 from .._inputs.reader import is_zero
 from .._mesh.domain import mesh_of
 from .._mesh.layout import SIDES
+from .._physics import forms, wells
 from .._support.parallel import total
 from ..core.datatypes import Array
-from . import forms, wells
 from .balance import Balance
 from .barriers import Conductivity
 from .crests import missed_at_crests

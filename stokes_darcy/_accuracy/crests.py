@@ -10,9 +10,9 @@ import firedrake as fd
 import numpy as np
 from ufl import dot, ln, sqrt
 
+from .._physics.model import Model
 from .._support.parallel import anywhere
 from ..core.datatypes import Array
-from .model import Model
 
 _STRAIGHT = 1e-4  # radians: above the rounding of map coordinates
 _WEIGHT = 1.5  # on the ridges of tests/drawn_meshes.py, this gives five sixths of the error

@@ -11,10 +11,10 @@ from ufl.corealg.traversal import unique_post_traversal
 from .._inputs.reader import compiling, contains
 from .._inputs.sampled import Sampled, fine_degree, unsampled
 from .._inputs.series import Clock
+from .._physics.forms import cell_sizes
+from .._physics.model import Model
 from .._support.parallel import total
 from ..core.datatypes import Array
-from .forms import cell_sizes
-from .model import Model
 
 _SHARP = (Condition, MathFunction, MaxValue, MinValue, Power)
 _ALONG_AN_EDGE = 199  # the degree of a rule whose points are at most a sixtieth of an edge apart

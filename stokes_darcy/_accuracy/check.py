@@ -8,13 +8,13 @@ import firedrake as fd
 import numpy as np
 import pandas as pd
 
-from ._inputs.series import Time
-from ._mesh.domain import refined
-from ._output.result import Result
-from ._physics.problem import Problem, on_finer_domain
-from ._run import solve, solve_steady
-from ._support import checks
-from ._support.errors import warn
+from .._inputs.series import Time
+from .._mesh.domain import refined
+from .._output.result import Result
+from .._physics.problem import Problem, on_finer_domain
+from .._run import solve, solve_steady
+from .._support import checks
+from .._support.errors import warn
 
 _SOLVER_OPTIONS = ["solver_parameters", "solver_parameters_extra", "options_prefix"]
 _RUN_OPTIONS = ["method", "scheme", "steps", "start", "output_times"]

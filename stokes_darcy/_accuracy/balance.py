@@ -10,10 +10,10 @@ from ufl.algorithms import expand_derivatives
 
 from .._inputs.reader import is_zero, value_now
 from .._inputs.variables import Snapshot
+from .._physics import forms, wells
+from .._physics.flow import FlowSystem
 from .._system.operators import selection, solve_with_mass
 from ..core.datatypes import Array, just_before
-from . import forms, wells
-from .flow import FlowSystem
 
 _NUDGE = 1e-6  # of the time, for a derivative of the data: it keeps ten of a double's digits
 

@@ -10,12 +10,12 @@ import pandas as pd
 
 from .._mesh.domain import cell_centres, mesh_of, on_whole_mesh
 from .._mesh.layout import SIDES
-from .._physics.balance import Balance
-from .._physics.estimate import Estimate
 from .._physics.flow import FlowSystem
 from .._support.checks import Sealed
 from .._support.parallel import total
 from ..core.datatypes import Array
+from .balance import Balance
+from .estimate import Estimate
 
 
 class SpaceError(Sealed):
