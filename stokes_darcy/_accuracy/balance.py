@@ -64,9 +64,7 @@ class Balance:
         return velocity.interpolate(model.darcy_velocity(self.fields["head"]) + model.underflow)
 
     def outflows(self, side: str) -> list[tuple[Any, Any]]:
-        """Return each boundary of a side whose outward flux is known facet by facet, with that
-        flux.
-        """
+        """List each boundary of a side whose outward flux is known by facet, with that flux."""
         datum = fd.Constant(self.system.datum)
         own = (boundary for boundary in self.model.boundaries if boundary.side == side)
         pairs = ((b, b.outflow(self.model, self.fields, datum)) for b in own)

@@ -102,6 +102,6 @@ def _by_cell(function: Any) -> Array:
 
 
 def _net(comm: Any, signed: Array) -> Array:
-    """Divide the size of the sum of `signed` among its entries, in proportion to their own sizes."""
+    """Divide the size of the sum of `signed` among its entries, by their own sizes."""
     net, gross = total(comm, np.array([signed.sum(), np.abs(signed).sum()]))
     return np.asarray(np.abs(signed) * (abs(net) / gross if gross else 0.0))

@@ -19,9 +19,7 @@ _WEIGHT = 1.5  # on the ridges of tests/drawn_meshes.py, this gives five sixths 
 
 
 def missed_at_crests(model: Model, velocity: Any, conductivity: Any, cells: Any) -> Array:
-    """Estimate the gross exchange that is missed at the bed's crests, in each of the porous
-    `cells`.
-    """
+    """Estimate the gross exchange that is missed at crests, in each of the porous `cells`."""
     if not anywhere(model.domain.comm, kinks := _kinks(cells, model.interface_tags)):
         return kinks
     n, g = fd.FacetNormal(model.domain.fluid_mesh), model.gravity

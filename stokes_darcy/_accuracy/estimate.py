@@ -104,7 +104,7 @@ class Estimate:
         return Share("the flow at a crest of the bed", "porous", missed / (whole + 1e-300))
 
     def _stress_on_interface(self, K: Any) -> Any:
-        """Return the energy in the bed of the flux that the imbalance of normal stress would drive."""
+        """Return the bed's energy in the flux that an imbalance of normal stress would drive."""
         model, (u, p, phi) = self._model, self._fields.values()
         n, g, c = fd.FacetNormal(model.domain.fluid_mesh), model.gravity, model.bed_resistance
         viscosity = model.viscosity + model.eddy_viscosity

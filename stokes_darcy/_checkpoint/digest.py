@@ -77,7 +77,7 @@ class ProblemDigest:
         }
 
     def forget(self, time: float, changed: Any) -> None:
-        """Forget the data before `time`, since the user has assigned a variable that they contain."""
+        """Forget the data before `time`, since the user has assigned a variable in them."""
         self._sampled, self._samples = time, []
         if any(name.startswith("initial_") for name in changed) or self._system.model.exact:
             self._initial = self._saved_initial = None

@@ -186,7 +186,7 @@ def _draft(path: Path) -> Path:
 
 
 def read_header(path: Path) -> Header:
-    """Read all but the fields, once every part of the file has been checked against its checksum."""
+    """Read all but the fields, after checking each part of the file against its checksum."""
     if not path.is_file():
         raise FileNotFoundError(f"there is no checkpoint {path}. Check the path")
     try:

@@ -17,8 +17,7 @@ from ..core.datatypes import Array
 
 
 def matching(saved: Any, space: Any, layout: Layout) -> Callable[[Any], Array] | None:
-    """Return a call that gives this rank's values in `space` of a Function in `saved`, if the two
-    match.
+    """Return a call that copies a Function from `saved` to `space`, or None if they do not match.
 
     A node is known by a cell that it belongs to, since a slit has two nodes at one place. Each rank
     is sent only the saved nodes within the bounds of its own.

@@ -45,7 +45,7 @@ def _from_version_1(old: Header) -> Header:
 
 
 def _from_version_2(old: Header) -> Header:
-    """Migrate a header of version 2, which kept tables as rows, and treated shared nodes otherwise."""
+    """Migrate a header of version 2, with its tables as rows and its rule for shared nodes."""
     if "low_order_steps" in (memory := old["progress"]["memory"]):
         del memory["highest_order"]  # which now lasts for good
     reports, probed = old.pop("reports"), []

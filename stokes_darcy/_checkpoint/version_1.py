@@ -17,9 +17,7 @@ def differing_inputs(system: FlowSystem, saved: dict[str, Any], time: float) -> 
     system.set_time(just_before(time))
 
     def integrals(value: Any, side: str, measure: Any, tag: Any = "everywhere") -> list[float]:
-        """Compute two integrals of a value: a weighted one that keeps its signs, and one for its
-        size.
-        """
+        """Integrate a value twice: with weights that keep its signs, and for its size."""
         if is_zero(value):
             return [0.0, 0.0]
         mesh = mesh_of(domain, side)

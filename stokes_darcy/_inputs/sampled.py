@@ -29,9 +29,7 @@ def at_rule(expression: Any, mesh: Any, degree: int) -> Any:
 
 
 def rule(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return a quadrature rule's points in the reference cell, and its weights, which add up to
-    one.
-    """
+    """Return a rule's points in the reference cell, and its weights, which add up to one."""
     found = create_quadrature(ufc_simplex(dim), degree)
     return found.get_points(), found.get_weights() / found.get_weights().sum()
 

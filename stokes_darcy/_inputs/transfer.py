@@ -17,8 +17,7 @@ _MOST_OUTSIDE = 0.01  # of the region: more than two meshes of one curved bounda
 
 
 def transfer(name: str, source: Any, mesh: Any, region: int | None) -> tuple[Any, Callable]:
-    """Return a Function on `mesh`, and a call that fills it from `source`, in `region` or
-    everywhere.
+    """Return a Function on `mesh`, and a call that fills it, or its `region`, from `source`.
 
     It is discontinuous, with its nodes inside the cells, so that jumps stay sharp.
     """
@@ -73,7 +72,7 @@ def _space(mesh: Any, degree: int, shape: tuple[int, ...]) -> Any:
 
 
 def _sampler(mesh: Any, points: np.ndarray, tolerance: float) -> Callable[[Any], np.ndarray]:
-    """Return a call that gives a Function's values at this rank's `points`, and NaN off the mesh."""
+    """Return a call that evaluates a Function at this rank's `points`, with NaN off the mesh."""
     evaluator = fd.PointEvaluator(mesh, points, missing_points_behaviour="ignore", redundant=False)
 
     def sample(function: Any) -> np.ndarray:

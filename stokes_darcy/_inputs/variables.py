@@ -38,9 +38,7 @@ class Variables:
         self._variables: dict[tuple[int, int, int | None], _Variable] = {}
 
     def own(self, name: str, source: Any, mesh: Any, region: int | None = None) -> Any:
-        """Return the copy that stands for `source` in the input `name`, on `mesh` or one `region`
-        of it.
-        """
+        """Return the copy of `source` for the input `name`, on `mesh` or one `region` of it."""
         key = id(source), id(mesh), region
         if key not in self._variables:
             values = _values(source).copy()

@@ -27,9 +27,7 @@ def bisected(mesh: TaggedMesh, counts: Indices, periodic: str | None) -> TaggedM
 
 
 class _Cut:
-    """The edges to cut: all those of the `chosen` cells, and the longest of any simplex that has
-    one.
-    """
+    """The edges to cut: those of the `chosen` cells, and the longest of any simplex with one."""
 
     def __init__(self, mesh: TaggedMesh, chosen: Any, periodic: str | None) -> None:
         vertices, cells = mesh.vertices, mesh.cells

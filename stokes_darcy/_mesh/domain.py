@@ -371,9 +371,7 @@ def on_whole_mesh(domain: Domain, degree: int, by_side: Mapping[str, Any]) -> An
 
 
 def check_unmoved(domain: Domain) -> None:
-    """Refuse a domain whose coordinates have changed, since its sizes and checkpoints keep the old
-    ones.
-    """
+    """Refuse a domain whose coordinates have changed, since its layout keeps the old ones."""
     if anywhere(domain.comm, domain._digests() != domain._built_as):
         raise ValueError(
             "the coordinates of the domain's mesh have been changed, but a domain cannot be moved "

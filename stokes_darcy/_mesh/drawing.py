@@ -15,9 +15,7 @@ _LINE_COLOURS += ["#882255", "#F0E442", "#332288", "#999933"]  # enough for two 
 
 
 def exaggeration_for(bounds: Any) -> float:
-    """Return a round factor for the height, that makes a long and thin section about 3 times as
-    wide.
-    """
+    """Choose a round factor for the height that makes a thin section about 3 times as wide."""
     ratio = np.ptp(bounds[0]) / np.ptp(bounds[-1])
     if ratio <= 8:
         return 1.0

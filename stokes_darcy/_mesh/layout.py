@@ -96,9 +96,7 @@ class Layout:
         return [patch for patch in self.patches if boundary in patch.boundaries]
 
     def tag_like(self, coarser: "Layout", tag: int) -> int:
-        """Return this mesh's tag for a patch of a `coarser` mesh, whose pieces may have other
-        numbers.
-        """
+        """Return this mesh's tag for a patch of a `coarser` mesh, which may number it otherwise."""
 
         def alike(layout: Layout) -> list[int]:
             traits = attrgetter("side", "region", "boundaries")
@@ -107,9 +105,7 @@ class Layout:
         return alike(self)[alike(coarser).index(tag)]
 
     def select(self, key: Key) -> tuple[int, list[Patch]]:
-        """Return the patches that a key stands for, and its rank: a boundary 0, a region 1, a side
-        2.
-        """
+        """Return a key's rank (0 for a boundary, 1 for a region, 2 for a side) and its patches."""
         if (boundary := find(key, self.boundaries)) is not None:
             return 0, self.patches_of(boundary.number)
         if (region := find(key, self.regions)) is not None:

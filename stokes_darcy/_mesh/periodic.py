@@ -20,9 +20,7 @@ def axes_of(periodic: str | None, dim: int) -> list[int]:
 
 
 def twins(vertices: Any, cells: Indices, periodic: str | None) -> Indices:
-    """Find for each vertex the one that stands for it: on a high face its twin, and otherwise
-    itself.
-    """
+    """Find the vertex that stands for each: its twin on a high face, and otherwise itself."""
     same = np.arange(len(vertices))
     for axis in axes_of(periodic, vertices.shape[1]):
         name, along, outer = "xyz"[axis], vertices[:, axis], outer_facets(cells)

@@ -63,7 +63,7 @@ def outer_facets(cells: Indices) -> Indices:
 
 
 def in_its_plane(vertices: NDArray[np.float64], cells: Indices) -> NDArray[np.float64] | None:
-    """Return a surface's vertices without the coordinate that is constant; None if there is none."""
+    """Drop the constant coordinate of a flat surface's vertices, or return None if there is none."""
     used = vertices[np.unique(cells)]
     extent = np.ptp(used, axis=0)
     flat = extent <= 1e-10 * extent.max() + 4 * np.spacing(np.abs(used).max(axis=0))
@@ -78,9 +78,7 @@ def sizes_of(corners: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def split_quadrilaterals(vertices: NDArray[np.float64], cells: Indices) -> Indices:
-    """Split each quadrilateral into two triangles, along the diagonal that makes the smaller one
-    larger.
-    """
+    """Split each quadrilateral along the diagonal that makes its smaller triangle larger."""
     cuts = cells[:, [[[0, 1, 2], [0, 2, 3]], [[0, 1, 3], [1, 2, 3]]]]
     areas = sizes_of(vertices[cuts.reshape(-1, 3)]).reshape(-1, 2, 2)
     # The diagonal that passes outside a dented cell gives too large a sum.

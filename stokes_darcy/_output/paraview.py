@@ -31,8 +31,7 @@ def flow_contents(conservative: bool) -> Contents:
 
 
 class ParaviewWriter:
-    """A writer of one .pvd file for each entry of `contents`, which gives its Functions of a
-    result.
+    """A writer of .pvd files. Each entry of `contents` gives one file's Functions of a result.
 
     A resumed run continues them from `resumed_at`. Any other run first moves them aside.
     """

@@ -151,9 +151,7 @@ class Leakage(Boundary):
 
 
 class Discharge(Boundary):
-    """The total ∫ u·n = value with a developed profile, or ∫ q·n = value with q·n in proportion to
-    n·Kn.
-    """
+    """The total ∫ u·n = value with a developed profile, or ∫ q·n = value with q·n ∝ n·Kn."""
 
     @classmethod
     def read(cls, given: Any, key: Any, patches: tuple[Patch, ...], reader: Reader) -> Boundary:

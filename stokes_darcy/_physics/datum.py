@@ -14,9 +14,7 @@ from .model import Model
 
 
 def find_datum(model: Model, steady: bool) -> float:
-    """Find the reference head: the mean level of the open water, or else of the given or initial
-    heads.
-    """
+    """Find the reference head: the open water's mean level, or else the given or initial heads'."""
     heads = [
         (b.name, b.water_level(model), model.ds(b)(degree=1), b.patches)
         for b in model.tied("fluid") or model.tied("porous")
@@ -39,9 +37,7 @@ def find_datum(model: Model, steady: bool) -> float:
 
 
 def rounding_drives_flow(model: Model) -> bool:
-    """Tell whether the pressure's rounding error differs from place to place, and from step to
-    step.
-    """
+    """Tell whether the pressure's rounding error varies in both space and time."""
     open_water = [boundary.inputs for boundary in model.open_boundaries]
     varying = [value for pair in open_water for value in pair if depends_on_time(value)]
     alike = all(pair == open_water[0] for pair in open_water)

@@ -24,7 +24,7 @@ def heads_on_interface(model: Model) -> Any:
 
 
 def darcy_flux_term(model: Model) -> Any:
-    """Return `forms.darcy_flux` where the velocity is free beside a prescribed head on Γ, or None."""
+    """Return `forms.darcy_flux` where the velocity is free beside a given head on Γ, or None."""
     space, outer = model.spaces["velocity"], [p.tag for p in model.layout.patches_on("fluid")]
     free = np.setdiff1d(owned_nodes(space, outer), model.prescribed_nodes("velocity"))
     marked = {

@@ -14,7 +14,7 @@ from .model import Model, floating_error
 
 
 def is_floating(model: Model, storage: bool, steady: bool) -> bool:
-    """Tell whether the level of the pressure is free, as it may be only in a closed, steady cavity."""
+    """Tell whether the pressure's level is free, as it may be only in a closed, steady cavity."""
     regions = model.floating_regions(storage)
     if regions and not (steady and model.is_driven and model.is_one_piece):
         raise floating_error(regions)
@@ -22,9 +22,7 @@ def is_floating(model: Model, storage: bool, steady: bool) -> bool:
 
 
 def check_outlets(model: Model, storage: bool) -> None:
-    """Warn of an open boundary whose nodes walls have all fixed, and refuse it if it is the only
-    way out.
-    """
+    """Warn of an outlet whose nodes all lie on walls, and refuse it if it is the only one."""
     space, comm, outlets = model.spaces["velocity"], model.domain.comm, model.open_boundaries
     fixed = model.prescribed_nodes("velocity")
     shut = [

@@ -25,7 +25,7 @@ _BILINEAR = (c.Product, c.Dot, c.Inner, c.Outer, c.Cross)
 
 
 def time_factors(model: Model) -> list[Any]:
-    """Find functions of t alone, such that each input is a sum of them and of 1, times shapes in x."""
+    """Find the functions of t that, with 1, multiply the shapes in x of all the inputs."""
     found: dict[Any, None] = {}
     for name, value in model.drivers:
         if model.exact is not None:  # its inputs contain derivatives by t

@@ -46,5 +46,5 @@ def anywhere(comm: Any, flags: Any) -> bool:
 
 
 def total(comm: Any, values: Any) -> Any:
-    """Sum `values` over the ranks. mpi4py would pickle even for one rank, which a small step feels."""
+    """Sum `values` over the ranks. For one rank, skip mpi4py, whose pickling is slow."""
     return values if comm.size == 1 else comm.allreduce(values)

@@ -5,9 +5,7 @@ import unicodedata
 
 
 def decoded(content: bytes) -> str:
-    """Decode UTF-16 if it is marked so, UTF-8 if possible, and otherwise Windows' Western code
-    page.
-    """
+    """Decode UTF-16 if it is marked so, UTF-8 if possible, and otherwise Windows-1252."""
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return content.decode("utf-16", errors="replace")
     try:
@@ -17,7 +15,5 @@ def decoded(content: bytes) -> str:
 
 
 def plain(name: str) -> str:
-    """Strip a name of its padding, and normalise it so that an accent matches however it is
-    encoded.
-    """
+    """Strip and normalise a name, so that an accent matches however it is encoded."""
     return unicodedata.normalize("NFC", name.strip())

@@ -59,9 +59,7 @@ def certificate(theta: Any, energy: Energy, low: Any, high: Any) -> pd.DataFrame
 
 
 def alternating_limit(theta: Any) -> Any:
-    """Return the least ratio at which alternating steps amplify a stiff mode, as an algebraic
-    number.
-    """
+    """Find the least ratio at which alternating steps amplify a stiff mode, exactly."""
 
     def step(ratio: Any) -> Any:
         newest, *older = one_leg(theta, ratio)[1]

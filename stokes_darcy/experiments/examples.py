@@ -81,9 +81,7 @@ def travelling_pulse(n: int, dim: int = 2, **options: Any) -> sd.Problem:
 def chen_gunzburger_hua_wang(
     n: int, viscosity: float = 1.0, conductivity: float = 1.0, alpha: float = 1.0, **options: Any
 ) -> sd.Problem:
-    """Return the solution of Chen, Gunzburger, Hua and Wang, times cos t: stress form, any ν, K and
-    α.
-    """
+    """Make the problem of Chen, Gunzburger, Hua and Wang, times cos t, for any ν, K and α."""
     slip = alpha * math.sqrt(viscosity / conductivity)
     a, b, c = map(
         Constant,
@@ -115,7 +113,7 @@ def slip_channel(
     up: tuple[float, ...] | None = None,
     **options: Any,
 ) -> sd.Problem:
-    """Beavers-Joseph-Saffman flow under a unit pressure gradient, in either viscous form.
+    """Make a Beavers-Joseph-Saffman flow under a unit pressure gradient, in either viscous form.
 
     The bed is at x·up = 1 and the wall at x·up = 2, as in `unit_boxes`; the flow is `along` them.
     """
@@ -200,7 +198,7 @@ def cavity(n: int, reynolds: float, inertia: bool = True, **options: Any) -> sd.
 
 
 def stirred(n: int, **options: Any) -> sd.Problem:
-    """Make a problem whose force grows smoothly from rest, between boundaries that do not change."""
+    """Make a problem whose force grows smoothly from rest, between constant boundaries."""
     return sd.Problem(
         unit_boxes(n),
         force=lambda x, t: (sin(pi * x[1]) * sin(2 * t) ** 3, x[0] * sin(2 * t) ** 3),

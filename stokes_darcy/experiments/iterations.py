@@ -10,9 +10,7 @@ from .examples import SECTION_5_2
 
 
 def switched_on(domain: sd.Domain, step: float, **parameters: Any) -> sd.Problem:
-    """Return the data of section 5.2, but zero in the first step, so that the second has a zero
-    guess.
-    """
+    """Make section 5.2 with zero data in the first step, so that the second has a zero guess."""
     onset = Constant(1.5 * step)
 
     def late(field: Any) -> Any:

@@ -58,7 +58,7 @@ def printed(theta: Any, tau: Any) -> dict[str, Any]:
 
 
 def coefficients() -> pd.DataFrame:
-    """Tell whether each printed formula is what the filter and the lemma give, by symbolic algebra."""
+    """Check each printed formula against the filter and the lemma, by symbolic algebra."""
     theta, tau, hat, *levels = sp.symbols("theta tau yhat y2 y1 y0", positive=True)
     new, last, before = levels
     weight = (1 - 2 * theta) * (1 + tau) * tau / (2 * (1 - theta) * tau + 1)
@@ -80,7 +80,7 @@ def coefficients() -> pd.DataFrame:
 
 
 def sides(theta: float, ratio: float, levels: Any, norms: bool = False) -> tuple[Any, Any]:
-    """Return both sides of the lemma for vectors, newest first; with `norms`, as the proof uses it."""
+    """Evaluate both sides of the lemma, newest vector first. `norms` gives the proof's form."""
     (a, b), c = one_leg(theta, ratio), printed(theta, ratio)
     gram = np.einsum("...id,...jd->...ij", levels, levels)
     left, squares = 2 * np.einsum("i,...ij,j->...", a, gram, b), np.einsum("...ii->...i", gram)
@@ -102,9 +102,7 @@ def least_eigenvalue(theta: float, ratio: float) -> float:
 
 
 def inequalities() -> pd.DataFrame:
-    """Return the share of 10,000 seeded triples of levels on which the inequality fails, for θ =
-    0.3.
-    """
+    """Count how often the inequality fails on 10,000 seeded triples of levels, for θ = 0.3."""
     levels = np.random.default_rng(0).normal(size=(10_000, 3, 2))
     rows = []
     for ratio in (0.5, 0.9, 1.0, 1.1, 2.0):
@@ -143,8 +141,7 @@ def periodic_growth(weights: Weights, bound: float, direction: complex) -> float
 
 
 def growth_and_drop(weights: Weights, bound: float) -> float:
-    """Return the largest growth for an imaginary λ, on up to 24 steps that grow by `bound` and then
-    drop.
+    """Find the largest growth for imaginary λ, on up to 24 steps that grow by `bound` and drop.
 
     A controller that limits the growth alone may take these.
     """
@@ -172,9 +169,7 @@ def _weights(theta: float | None) -> Weights:
 
 
 def safe_ratios(theta: float | None) -> Record:
-    """Find the safe ratios of Algorithm 1, or with None of the method of Dahlquist, Liniger and
-    Nevanlinna.
-    """
+    """Find the safe ratios of Algorithm 1, or with None those of the DLN method."""
     weights = _weights(theta)
 
     def steadily_growing(ratio: float) -> bool:

@@ -123,9 +123,7 @@ def misprinted_rates() -> pd.DataFrame:
 
 
 def first_counts_by_rate() -> pd.DataFrame:
-    """Return the number of steps in Table 3's first row that each printed rate of the second
-    implies.
-    """
+    """Infer the steps of Table 3's first row from each printed rate of the second."""
     printed, implied = published(3)["inverse"][0], adaptive_tables.implied_first_counts()
     return pd.DataFrame({"field": FIELDS, "printed": printed, "implied": implied})
 

@@ -31,9 +31,7 @@ _HEADINGS = {
 
 @dataclass
 class Outcome:
-    """The tables and pictures of an experiment by file name, and whether each stated agreement
-    holds.
-    """
+    """An experiment's tables and pictures by file name, and whether each agreement holds."""
 
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     figures: dict[str, Figure] = field(default_factory=dict)
@@ -101,7 +99,7 @@ def legend_below(axes: Any, columns: int | None = None) -> None:
 
 
 def slope(axes: Any, x: Any, y: Any, order: float) -> None:
-    """Draw a reference line of this slope, below the later part of the curve through `x` and `y`."""
+    """Draw a line of this slope below the later part of the curve through `x` and `y`."""
     x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
     ends = np.array([np.sqrt(x[0] * x[-1]), x[-1]])
     line = 0.5 * y[-1] * (ends / x[-1]) ** order

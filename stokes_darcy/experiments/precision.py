@@ -72,7 +72,7 @@ def work_and_precision(quick: bool = True, compute: Compute = in_turn) -> Outcom
 
 
 def _gain(rows: pd.DataFrame, method: str) -> Record:
-    """Return the solves in which `VariableOrder` reaches the errors of the finest run of `method`."""
+    """Count the solves in which `VariableOrder` matches the finest run of `method`."""
     paper, ours = rows[rows["method"] == method].iloc[-1], rows[rows["method"] == VARIABLE_ORDER]
     gain = {"example": paper["example"], "method": method, "paper_solves": paper["solves"]}
     for name in FIELDS:
@@ -111,9 +111,7 @@ def table_3_in_fewer_steps(compute: Compute = in_turn) -> Outcome:
 
 
 def uneven_steps(coupling: str, data: str, counts: list[int]) -> Record:
-    """Return the time error at t = 1 on steps that alternate 1:2, against 20 times as many equal
-    ones.
-    """
+    """Measure the time error at t = 1 on steps that alternate 1:2, against 20 times as many."""
     problem = examples.section_5_2(6)
     reference = sd.solve(problem, 1.0, steps=1 / (20 * max(counts)), progress=False)
     scheme = sd.ThetaScheme(coupling=coupling, data=data)
@@ -190,9 +188,7 @@ def storm_runs(n: int, tolerances: list[float], counts: list[int]) -> Record:
 
 
 def storm(quick: bool = True, compute: Compute = in_turn) -> Outcome:
-    """Measure what step control alone saves: one scheme, at errors that both kinds of step have
-    reached.
-    """
+    """Measure what step control alone saves, at errors that both kinds of step have reached."""
     settings = dict(
         n=4 if quick else 8,
         tolerances=[1e-1, 1e-2, 1e-3, 1e-4, 1e-5],

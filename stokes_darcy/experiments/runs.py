@@ -44,9 +44,7 @@ class Run:
         return {**self.settings, **record, "seconds": seconds}
 
     def key(self) -> str:
-        """Return a key that changes with the settings, with any of the package's code, and with the
-        libraries.
-        """
+        """Return a key that changes with the settings, the package's code and the libraries."""
         identity = [self.function.__module__, self.function.__name__, self.settings, code_digest()]
         text = json.dumps([identity, versions()], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:24]
@@ -113,9 +111,7 @@ def write_whole(path: Path, write: Callable[[Path], Any]) -> None:
 
 
 def usable_cores() -> int:
-    """Return the cores that this process may use, but no more than there is memory for at 3 GB
-    each.
-    """
+    """Count the cores that this process may use, but at most one for each 3 GB of memory."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     return max(1, min(cores or 1, int(memory / 3e9)))

@@ -47,9 +47,7 @@ def decays(problem: sd.Problem, storativity: float, scheme: sd.ThetaScheme, step
 
 @cache
 def _matrices(n: int) -> dict[str, Any]:
-    """Assemble the matrices for parameters of 1, in orthonormal bases of solenoidal velocities and
-    of heads.
-    """
+    """Assemble the matrices for parameters of 1, in orthonormal, divergence-free bases."""
     domain = unit_boxes(n)
     space, normal = sd.Problem(domain).space, fd.FacetNormal(domain.fluid_mesh)
     (u, _, phi), (v, q, psi) = fd.TrialFunctions(space), fd.TestFunctions(space)
@@ -98,9 +96,7 @@ class _Reduced:
 
 
 def spectral_radius(coupling: str, step: float, **medium: Any) -> float:
-    """Return the spectral radius of the map from two levels to the next two, on equal steps with θ
-    = 0.3.
-    """
+    """Return the spectral radius of a step's map of two levels, on equal steps with θ = 0.3."""
     system: Any = _Reduced(**medium)
     last, before = np.split(np.eye(2 * len(system.within)), 2)
     levels = [Level(t, y, 2, 0.0, y[:0], t) for t, y in ((-step, before), (0.0, last))]

@@ -136,9 +136,7 @@ def _sections(path: Path) -> Iterator[tuple[str, dict[str, str], Rows]]:
 
 
 def _scopes(path: Path) -> tuple[dict[str, _Scope], dict[str, str]]:
-    """Return the placed instances and then the assembly, which is named "", and how names are
-    spelled.
-    """
+    """Return the placed instances, then the assembly named "", and how names are spelled."""
     parts: dict[str, _Scope] = {}
     instances: dict[str, _Scope] = {}
     spellings: dict[str, str] = {}
