@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from .._output.tables import history_columns
+from .._output.base import history_columns
 from .._support.table import INDEX
 
 Header = dict[str, Any]
