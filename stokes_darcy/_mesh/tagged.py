@@ -63,7 +63,7 @@ def outer_facets(cells: Indices) -> Indices:
 
 
 def in_its_plane(vertices: NDArray[np.float64], cells: Indices) -> NDArray[np.float64] | None:
-    """Drop the constant coordinate of a flat surface's vertices, or return None if there is none."""
+    """Drop the constant coordinate of a flat surface. Return None if there is none."""
     used = vertices[np.unique(cells)]
     extent = np.ptp(used, axis=0)
     flat = extent <= 1e-10 * extent.max() + 4 * np.spacing(np.abs(used).max(axis=0))
