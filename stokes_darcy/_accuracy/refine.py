@@ -37,28 +37,40 @@ def refine(
     progress: bool | None = None,
     **options: Any,
 ) -> Problem:
-    """Return the same problem, on a mesh that gives its fluxes to `rtol`.
+    """Refine a problem's mesh until its fluxes are right to `rtol`.
 
     It solves, splits the cells that have most of `Result.space_error`, and repeats until that
-    estimate is half of `rtol`. Then it splits every cell, to confirm that the fluxes stay as they
-    are. The problem's functions are called again for each mesh. Curved boundaries stay the
-    polygons that they are.
+    estimate is half of `rtol`. Then it confirms the fluxes as `check_mesh` does. The problem's
+    functions are called again for each mesh. A curved boundary stays the polygon that it is.
 
     Parameters
     ----------
+    problem
+        The problem, on the mesh to begin from.
     rtol
-        As a share of the flow through the bed.
+        The tolerance, as a fraction of the flow through the bed. The default is 0.02.
     t_end
-        The end of the run that the mesh is for. Without it, the mesh is for the steady flow.
+        The end of the run that the mesh is for, in s or as a date. By default, the mesh is for the
+        steady flow.
     max_unknowns
-        It stops short of a larger mesh, warns of what it has reached, and returns the finest.
+        The largest mesh to solve on. If that is not enough, it warns of what it has reached. The
+        default is 500,000.
     progress
-        Whether to show it. By default, when it takes long in a terminal or a notebook.
+        Whether to show a progress bar. By default, it appears on long runs in a terminal or a
+        notebook.
     **options
-        Those of the solver. For a run also `method`, `scheme`, `steps`, `output_times`, and
-        ``start="steady"``, which begins it from each mesh's steady flow.
+        The solver's options. With `t_end`, also `method`, `scheme`, `steps`, `output_times`, and
+        ``start="steady"``, which begins each run from its own mesh's steady flow.
 
-    If it fails or is interrupted, the exception's `problem` is the finest one that was solved.
+    Returns
+    -------
+    Problem
+        The same problem on the refined mesh, or the problem itself if its mesh is fine enough.
+
+    Raises
+    ------
+    SolveError, KeyboardInterrupt
+        If a solve fails or is interrupted. The exception's `problem` is the finest that was solved.
     """
     checks.instance("problem", problem, Problem)
     if not 0 < checks.number("rtol", rtol) < 1:

@@ -35,7 +35,25 @@ _OLDER_ONE = "Resume from another copy, or start the run again"
 
 
 def load_domain(path: File, *, comm: Any = fd.COMM_WORLD) -> Domain:
-    """Return the domain that a checkpoint was computed on, with its names."""
+    """Read the domain on which a checkpoint was computed.
+
+    Parameters
+    ----------
+    path
+        The checkpoint file.
+    comm
+        The MPI communicator. The default is that of all ranks.
+
+    Returns
+    -------
+    Domain
+        The mesh, with the names of its regions and boundaries.
+
+    Raises
+    ------
+    FileNotFoundError, ValueError
+        If the file is missing, damaged or of a newer format.
+    """
     path = Path(path).expanduser()
     layout = on_root(comm, lambda: read_header(path)["layout"])
 

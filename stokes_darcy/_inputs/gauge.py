@@ -42,20 +42,35 @@ def read_gauge(
 
     Parameters
     ----------
+    path
+        The CSV file.
     time, value
         A column's heading, or its place counted from 0. `time` may be several columns, such as
         ``("Date", "Time")`` or ``("datetime", "zone")``, which are joined by spaces.
     decimal
-        The decimal mark, ``"."`` or ``","``.
+        The decimal mark, ``"."`` or ``","``. By default it is found from the file.
     date_format
         Such as ``"%d.%m.%Y %H:%M"``. For plain numbers, ``"seconds"`` or ``"spreadsheet"``, which
-        is a spreadsheet's count of days.
+        is a spreadsheet's count of days. By default it is found from the file.
     na_values
-        The texts and numbers that stand for a missing value. They become NaN, as empty cells do.
+        The texts and numbers that stand for a missing value. They become NaN, as empty cells do. By
+        default there are none.
     timezone
-        The zone of the result, such as ``"Europe/Berlin"``, and of times that have none.
+        The zone of the result, such as ``"Europe/Berlin"``, and of times that have none. By default
+        the times stay as they are.
     skip_lines
-        The numbers of lines to leave out, such as a row of totals. The first line is 1.
+        The numbers of lines to leave out, such as a row of totals. The first line is 1. By default
+        there are none.
+
+    Returns
+    -------
+    pandas.Series
+        The values in the file's units, indexed by their times. Pass it to `Series`.
+
+    Raises
+    ------
+    ValueError
+        If a row cannot be read, or could be read in two ways. The message gives its line.
     """
     checks.choice("decimal", decimal, [None, ".", ","])
     columns = [*map(_column, _listed(time)), _column(value)]

@@ -32,7 +32,10 @@ Box = Sequence[Sequence[float]]
 
 
 class Domain(checks.Sealed):
-    """A mesh of a fluid side and a porous side, which meet at an interface.
+    """A mesh of a fluid side and a porous side, which meet at the interface Γ.
+
+    Most domains come from `Domain.boxes`, `Domain.from_gmsh` or `Domain.from_file`. This
+    constructor takes a Firedrake mesh.
 
     Parameters
     ----------
@@ -40,17 +43,23 @@ class Domain(checks.Sealed):
         A Firedrake mesh of triangles, quadrilaterals or tetrahedra, with tagged cells. It is
         copied.
     fluid, porous
-        The regions on each side, by name or number. Together they must cover the mesh.
+        The region or the regions on each side, by name or number. Together they must cover the
+        mesh.
     regions, boundaries
-        Names for the mesh's cell tags and facet tags, as ``{name: number}``. A boundary may also
-        be named by its position, as in `from_file`.
+        Names for the mesh's cell tags and facet tags, as ``{name: number}``. A boundary may also be
+        named by its position, as in `from_file`. By default they have only their numbers.
 
     Attributes
     ----------
     mesh, fluid_mesh, porous_mesh
-        The whole mesh, and the `Submesh` of each side.
+        The whole Firedrake mesh, and the submesh of each side.
     dim, bounds, comm
         The dimension, a (low, high) pair for each axis, and the MPI communicator.
+
+    Raises
+    ------
+    ValueError
+        If a cell is on neither side or on both, or if the sides do not share their nodes on Γ.
     """
 
     def __init__(
@@ -82,23 +91,36 @@ class Domain(checks.Sealed):
         periodic: str | None = None,
         comm: Any = fd.COMM_WORLD,
     ) -> "Domain":
-        """Return two boxes that share all or part of a face.
+        """Mesh two boxes that share all or part of a face.
 
-        Each box is a (low, high) pair for each of 2 or 3 axes. The regions are ``"fluid"`` and
-        ``"porous"``, and their faces ``"fluid_left"``, ``"porous_bottom"`` and so on: left and
-        right along x, bottom and top along the last axis, front and back along y in 3D.
-        At most 50 million cells.
+        The regions are ``"fluid"`` and ``"porous"``. Their faces are ``"fluid_left"``,
+        ``"porous_bottom"`` and so on: left and right along x, bottom and top along the last axis,
+        and front and back along y in 3D.
 
         Parameters
         ----------
+        fluid, porous
+            Each box, as a (low, high) pair in m for each of 2 or 3 axes.
         n
-            The cells per unit length, or a count of cells for each axis. The count across Γ is
-            that of each box, or a pair for the fluid and the porous box.
+            The number of cells per unit length, or a count of cells for each axis. The count across
+            Γ is that of each box, or a pair for the fluid and the porous box.
         grading
-            How many times thicker the cells farthest from Γ are than those at Γ.
+            How many times thicker the cells farthest from Γ are than those at Γ. The default is 1.
         periodic
-            The axes, as ``"x"`` or ``"xy"``, along which the domain is one period of an endless
-            one. Their faces are joined, and are no boundaries.
+            The axes, as ``"x"`` or ``"xy"``, along which opposite faces are joined. Those faces are
+            then no boundaries. By default there are none.
+        comm
+            The MPI communicator. The default is that of all ranks.
+
+        Returns
+        -------
+        Domain
+            A mesh of triangles or tetrahedra.
+
+        Raises
+        ------
+        ValueError
+            If the boxes overlap or do not touch, or would have over 50 million cells.
         """
         read = partial(mesh_boxes, fluid, porous, n, grading)
         return domain_from(read, "fluid", "porous", comm, periodic, cls)
@@ -114,9 +136,33 @@ class Domain(checks.Sealed):
         periodic: str | None = None,
         comm: Any = fd.COMM_WORLD,
     ) -> "Domain":
-        """Return a Gmsh mesh of format 2 or 4, with regions given by physical name or number.
+        """Read a Gmsh mesh of format 2 or 4, as text or binary.
 
-        `boundaries` names more of them by position, and `periodic` joins faces, as in `from_file`.
+        Parameters
+        ----------
+        path
+            The ``.msh`` file.
+        fluid, porous
+            The physical group or groups on each side, by name or number.
+        boundaries
+            Further boundaries by position, as in ``{"inlet": lambda x: x[0] < 1e-6}``. Each gets
+            the outer facets at whose corners and centre its function is true. By default there are
+            none.
+        periodic
+            The axes, as ``"x"`` or ``"xy"``, along which opposite faces are joined. Those must be
+            flat, and meshed alike. By default there are none.
+        comm
+            The MPI communicator. The default is that of all ranks.
+
+        Returns
+        -------
+        Domain
+            The mesh, with the file's names for its regions and boundaries.
+
+        Raises
+        ------
+        FileNotFoundError, ValueError
+            If the file is missing or damaged, or if its regions do not make two sides that meet.
         """
         checks.instance("boundaries", boundaries or {}, Mapping)
         read = partial(read_msh, Path(path).expanduser())
@@ -136,15 +182,38 @@ class Domain(checks.Sealed):
         periodic: str | None = None,
         comm: Any = fd.COMM_WORLD,
     ) -> "Domain":
-        """Return an Abaqus or Exodus file, or any that meshio reads, such as MED, VTU or XDMF.
+        """Read an Abaqus or Exodus mesh, or any that meshio reads, such as MED, VTU or XDMF.
 
-        Its named sets, or its whole-number cell data, give the regions and the boundaries. If it
-        has several arrays of such data, `tags` names the one to use.
+        The file's named sets, or its cell data of whole numbers, give the regions and the
+        boundaries.
 
-        `boundaries` names more boundaries by position, as in ``{"inlet": lambda x: x[0] < 1e-6}``.
-        Each gets the outer facets at whose corners and centre its function is true.
+        Parameters
+        ----------
+        path
+            The mesh file. Its suffix tells the format.
+        fluid, porous
+            The region or the regions on each side, by name or number.
+        tags
+            The name of the array of cell data to use. By default, the file must have only one.
+        boundaries
+            Further boundaries by position, as in ``{"inlet": lambda x: x[0] < 1e-6}``. Each gets
+            the outer facets at whose corners and centre its function is true. By default there are
+            none.
+        periodic
+            The axes, as ``"x"`` or ``"xy"``, along which opposite faces are joined. Those must be
+            flat, and meshed alike. By default there are none.
+        comm
+            The MPI communicator. The default is that of all ranks.
 
-        `periodic` is as in `boxes`. The two faces must be flat, and meshed alike.
+        Returns
+        -------
+        Domain
+            The mesh, with the file's names for its regions and boundaries.
+
+        Raises
+        ------
+        FileNotFoundError, ValueError
+            If the file is missing or damaged, or if its regions do not make two sides that meet.
         """
         checks.instance("boundaries", boundaries or {}, Mapping)
         read = partial(read_file, Path(path).expanduser(), tags)
@@ -153,7 +222,24 @@ class Domain(checks.Sealed):
         )
 
     def moved(self, function: Callable[[Any], Any]) -> "Domain":
-        """Return a new domain with the same names, in which the vertex at x lies at `function(x)`."""
+        """Make a copy of this domain with its vertices moved, and with the same names.
+
+        Parameters
+        ----------
+        function
+            A function that takes the coordinates of a vertex as a NumPy array, and returns its new
+            ones.
+
+        Returns
+        -------
+        Domain
+            The moved copy. This domain does not change.
+
+        Raises
+        ------
+        ValueError
+            If the function turns some cells inside out.
+        """
 
         arrays = self._gathered()
 
@@ -214,8 +300,17 @@ class Domain(checks.Sealed):
         return self._on_interface(patch.tag for patch in self._layout.patches_on("interface"))
 
     def dx(self, region: Key) -> Any:
-        """Return the UFL measure on a region, by its name or number, or on ``"fluid"`` or
-        ``"porous"``.
+        """Return the UFL measure on a region.
+
+        Parameters
+        ----------
+        region
+            A region's name or number, or ``"fluid"`` or ``"porous"`` for a whole side.
+
+        Returns
+        -------
+        ufl.Measure
+            A measure for integrals such as ``fd.assemble(result.head * domain.dx("porous"))``.
         """
         regions = self._layout.regions
         if (found := find(region, regions)) is not None:
@@ -225,10 +320,26 @@ class Domain(checks.Sealed):
         return self._on_side(fd.dx, str(region))
 
     def ds(self, boundary: Key, side: str | None = None) -> Any:
-        """Return the UFL measure on a boundary, by its name or number.
+        """Return the UFL measure on a boundary.
 
-        A region, ``"fluid"`` or ``"porous"`` stands for all of its outer boundary. A boundary
-        that lies on both sides needs `side`, since a measure belongs to the mesh of one.
+        Parameters
+        ----------
+        boundary
+            A boundary's name or number. A region, ``"fluid"`` or ``"porous"`` stands for all of its
+            outer boundary.
+        side
+            ``"fluid"`` or ``"porous"``. It is needed only for a boundary that lies on both sides,
+            since a measure belongs to the mesh of one.
+
+        Returns
+        -------
+        ufl.Measure
+            A measure for integrals such as ``fd.assemble(result.head * domain.ds("base"))``.
+
+        Raises
+        ------
+        ValueError
+            If the boundary is unknown, or lies inside one side.
         """
         checks.choice("side", side, [None, *SIDES])
         patches = self._layout.select(boundary)[1]
@@ -246,7 +357,18 @@ class Domain(checks.Sealed):
         return self._on_side(fd.ds(tags), side)
 
     def plot(self, axes: Any = None) -> Any:
-        """Draw the mesh with its regions and tags, and return the axes on rank 0. All must call."""
+        """Draw the mesh with its regions and boundaries.
+
+        Parameters
+        ----------
+        axes
+            The Matplotlib axes to draw on. By default, new ones.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes. Under MPI, all ranks must call this, and those other than 0 get None.
+        """
         arrays = self._gathered()
         return arrays and draw(self._layout, arrays, axes)
 

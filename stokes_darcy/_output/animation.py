@@ -29,15 +29,33 @@ def animate(
     y: float | None = None,
     exaggeration: float | None = None,
 ) -> Any:
-    """Finish a `Stepper`, or go through any results, and write a GIF with one colour scale.
+    """Finish a run, and write it as a GIF with one colour scale.
 
-    It shows a Stepper's `output_times`. If there are none, it shows up to `frames` of the results,
-    as evenly in time as they allow. The other options are those of `plot`. A run that fails still
-    leaves its picture so far.
+    It shows a Stepper's `output_times`. If there are none, it shows some of the results, as evenly
+    in time as they allow. A run that fails still leaves its picture so far.
+
+    Parameters
+    ----------
+    run
+        A `Stepper` of a flow or a tracer, or a list of results.
+    path
+        The file to write, whose name ends in ``.gif``.
+    frames
+        The most frames to show if there are no output times. The default is 40.
+    fps
+        The frames per second. The default is 10.
+    field, log, limits, streamlines, y, exaggeration
+        The options of `plot`, with the same defaults.
 
     Returns
     -------
-    The last result.
+    Result
+        The last result.
+
+    Raises
+    ------
+    ValueError
+        If the run has no results left, or `path` is not that of a GIF.
     """
     if not isinstance(run, Iterable):
         raise TypeError(f"run must be a Stepper or a list of results, not {run!r}")

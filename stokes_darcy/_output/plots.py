@@ -45,31 +45,37 @@ def plot(
     y: float | None = None,
     exaggeration: float | None = None,
 ) -> Any:
-    """Filled contours and streamlines over both regions, with the Darcy velocity in the porous one.
+    """Draw filled contours and streamlines over both regions.
 
     Parameters
     ----------
+    result
+        The result of a flow or of a tracer.
     axes
-        Matplotlib axes to draw on; by default, new ones.
+        The Matplotlib axes to draw on. By default, new ones.
     field
-        ``"speed"``; ``"head"``, which in the fluid is the pressure over g; or ``"error"``, which is
-        each cell's part of `Result.space_error`. By default the speed, and for a tracer its
-        ``"value"``.
+        ``"speed"``, which in the porous medium is that of the Darcy velocity; ``"head"``, which in
+        the fluid is the pressure over g; or ``"error"``, which is each cell's part of
+        `Result.space_error`. The default is the speed, and for a tracer its ``"value"``.
     log
-        Use a logarithmic scale, for speeds that differ by orders of magnitude.
+        Whether the colour scale is logarithmic. The default is False.
     limits
-        The ends of the colour scale.
+        The ends of the colour scale, in the field's unit. By default, the field's range.
     streamlines
-        Their density; 0 for none. They follow `Result.conservative_velocity`.
+        The density of the streamlines, or 0 for none. They follow `Result.conservative_velocity`.
+        The default is 1.
+    colorbar
+        Whether to add a colour bar. The default is True.
     y
-        In 3D, where the x-z section lies; by default, in the middle.
+        In 3D, the place of the x-z section, in m. The default is the middle.
     exaggeration
-        The factor on heights, which the axis states. By default 1, unless the section is over 8
-        times as long as it is high.
+        The vertical exaggeration, which the axis states. The default is 1, unless the section is
+        over 8 times as long as it is high.
 
     Returns
     -------
-    The axes. Under MPI, call it on all ranks; those other than 0 get None.
+    matplotlib.axes.Axes
+        The axes. Under MPI, all ranks must call this, and those other than 0 get None.
     """
     comm = flow_of("result", result).problem.domain.comm
     section = Section(result, field, y, exaggeration)

@@ -20,14 +20,31 @@ class Condition:
 
 @dataclass(frozen=True)
 class Velocity(Condition):
-    """The fluid's velocity on a boundary."""
+    r"""A Dirichlet condition on the fluid, which prescribes its velocity: :math:`u = \text{value}`.
+
+    Parameters
+    ----------
+    value
+        The velocity, in m/s, as a vector input. The default of 0 is a no-slip wall.
+    """
 
     side = "fluid"
 
 
 @dataclass(frozen=True)
 class Traction(Condition):
-    """The kinematic stress on a fluid boundary: σn = value - pressure n, with n outward."""
+    r"""A Neumann condition on the fluid, which prescribes the stress on an open boundary.
+
+    With n the outward normal, :math:`\sigma n = \text{value} - \text{pressure}\; n`.
+
+    Parameters
+    ----------
+    value
+        The kinematic traction, in m²/s², as a vector input. The default is 0.
+    pressure
+        The kinematic pressure outside, in m²/s², as an input. Water that stands at the level H has
+        g H. The default is 0.
+    """
 
     _: KW_ONLY
     pressure: Any = 0
@@ -36,21 +53,39 @@ class Traction(Condition):
 
 @dataclass(frozen=True)
 class Head(Condition):
-    """The hydraulic head on a porous boundary."""
+    r"""A Dirichlet condition on the porous medium, or specified head: :math:`\phi = \text{value}`.
+
+    Parameters
+    ----------
+    value
+        The hydraulic head, in m, as an input. The default is 0.
+    """
 
     side = "porous"
 
 
 @dataclass(frozen=True)
 class Flux(Condition):
-    """The Darcy flux *out* through a porous boundary, -K∇φ·n. Recharge is negative."""
+    r"""A Neumann condition on the porous medium, or specified flux.
+
+    With n the outward normal, :math:`-K\nabla\phi\cdot n = \text{value}`.
+
+    Parameters
+    ----------
+    value
+        The Darcy flux *out* of the medium, in m/s, as an input. So recharge is negative. The
+        default of 0 is a no-flow boundary.
+    """
 
     side = "porous"
 
 
 @dataclass(frozen=True)
 class Slip(Condition):
-    """A fluid boundary with no flow across it and no shear: a plane of symmetry or a rigid lid."""
+    r"""A free-slip condition on the fluid, as at a plane of symmetry or under a rigid lid.
+
+    No water crosses it, so :math:`u\cdot n = 0`, and it has no shear stress. It takes no argument.
+    """
 
     value: Any = field(default=0, init=False, repr=False)
     side = "fluid"
@@ -58,14 +93,34 @@ class Slip(Condition):
 
 @dataclass(frozen=True)
 class Pressure(Condition):
-    """A fluid boundary with the kinematic normal stress -value, and no tangential velocity."""
+    r"""An open boundary of the fluid, with a given pressure and no tangential velocity.
+
+    With n the outward normal, :math:`n\cdot\sigma n = -\text{value}`.
+
+    Parameters
+    ----------
+    value
+        The kinematic pressure, in m²/s², as an input. Water that stands at the level H has g H. The
+        default is 0.
+    """
 
     side = "fluid"
 
 
 @dataclass(frozen=True, init=False)
 class Leakage(Condition):
-    """A porous boundary that leaks towards an outer `head`: q·n = conductance (φ - head)."""
+    r"""A Robin condition on the porous medium, also called a general-head or Cauchy boundary.
+
+    With n the outward normal, :math:`-K\nabla\phi\cdot n = C\,(\phi - \text{head})`.
+
+    Parameters
+    ----------
+    head
+        The head outside, in m, as an input.
+    conductance
+        The conductance C per unit area, in 1/s. For a layer, it is its conductivity over its
+        thickness. It is an input that does not depend on time.
+    """
 
     conductance: Any = None
     side = "porous"
@@ -75,14 +130,22 @@ class Leakage(Condition):
 
     @property
     def head(self) -> Any:
+        """The head outside, as it was given."""
         return self.value
 
 
 @dataclass(frozen=True)
 class Discharge(Condition):
-    """The total flow *out* through a boundary of either side. It may depend on time alone.
+    """A condition on either side that prescribes the total flow through a boundary.
 
-    The fluid gets a developed profile. The porous medium shares it by its conductivity.
+    The fluid gets the velocity profile of a long duct. In the porous medium, the flux is in
+    proportion to the conductivity across the boundary.
+
+    Parameters
+    ----------
+    value
+        The flow *out* of the domain, in m³/s, or in m²/s in 2D. So an inflow is negative. It may
+        depend on time, but not on place. The default is 0.
     """
 
     side = "either"

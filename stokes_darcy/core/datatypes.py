@@ -16,32 +16,67 @@ class Level(NamedTuple):
     """The solution at one time. Its arrays are shared, so never write to them.
 
     A scheme need give only `time` and `values`. `ThetaScheme` carries the rest from step to step.
+
+    Attributes
+    ----------
+    time, values
+        The time, and the vector y at that time.
+    order
+        The order of the step that computed it, or 0 for a given level.
+    data
+        The loads and the boundary values at `time`.
+    multiplier, multiplier_time
+        The pressure as the linear solve returned it, and the time to which that belongs.
     """
 
     time: float
     values: Array
-    order: int = 0  # of the step that computed it; 0 for a given level
-    data: Any = None  # the loads and boundary values at `time`
-    multiplier: Any = None  # the pressure as the linear solve returned it
-    multiplier_time: Any = None  # the time to which that pressure belongs
+    order: int = 0
+    data: Any = None
+    multiplier: Any = None
+    multiplier_time: Any = None
 
 
 class Stage(NamedTuple):
-    """The result of one linear solve."""
+    """The result of one linear solve.
+
+    Attributes
+    ----------
+    values
+        The solution.
+    iterations
+        The iterations of the linear solver. The default is 1.
+    power
+        The rate at which the data supply energy. The default of NaN means that it is unknown.
+    dissipation
+        The rate at which A removes energy. The default is 0.
+    """
 
     values: Array
     iterations: int = 1
-    power: float = math.nan  # the rate at which the data supply energy; NaN if it is unknown
-    dissipation: float = 0.0  # the rate at which A removes it
+    power: float = math.nan
+    dissipation: float = 0.0
 
 
 class Request(NamedTuple):
-    """The step that a scheme is asked to take."""
+    """The step that a scheme is asked to take.
 
-    time: float  # the end of the step
-    order: int | None = None  # the order to use, if the controller has chosen one
-    judged: bool = False  # whether the controller needs an error estimate
-    highest_order: int = 99  # a limit for schemes of variable order
+    Attributes
+    ----------
+    time
+        The end of the step.
+    order
+        The order to use, if the controller has chosen one.
+    judged
+        Whether the controller needs an error estimate.
+    highest_order
+        A limit for schemes of variable order.
+    """
+
+    time: float
+    order: int | None = None
+    judged: bool = False
+    highest_order: int = 99
 
 
 class Trial(NamedTuple):
@@ -67,32 +102,74 @@ class Trial(NamedTuple):
 
 
 class Position(NamedTuple):
-    """The place of the run at which a controller is asked for a step."""
+    """The place of the run at which a controller is asked for a step.
 
-    accepted: int  # the number of steps so far
+    Attributes
+    ----------
+    accepted, time
+        The number of steps so far, and the time that they have reached.
+    stop
+        The next time at which a step must end.
+    t_end
+        The end of the run.
+    """
+
+    accepted: int
     time: float
-    stop: float  # the next time on which a step must end
+    stop: float
     t_end: float
 
 
 class Measured(NamedTuple):
-    """The measurements of a trial, for its controller. Each array holds one norm for each field."""
+    """The measurements of a trial, for its controller. Each array has a norm for each field.
+
+    Attributes
+    ----------
+    step, order
+        The length and the order of the step.
+    spacing
+        The time between the two newest levels. After a start-up step it is less than `step`.
+    errors, sizes
+        The norms of the estimated local error, and of the new solution.
+    rounding
+        The norms below which an error is one of rounding.
+    unit_norms
+        The norms of fields that equal one everywhere.
+    induced
+        The errors that an error in one field causes in the others.
+    other_orders
+        The `errors` as they would be at other orders.
+    growth
+        The largest factor by which the next step may grow.
+    price
+        The cost of a new factorisation, counted in steps.
+    """
 
     step: float
-    spacing: float  # the time between the two newest levels; less than `step` after a start
+    spacing: float
     order: int
-    errors: Array  # the norms of the estimated local error
-    sizes: Array  # the norms of the new solution
-    rounding: Array | float = 0.0  # errors below this are rounding errors
-    unit_norms: Array | float = 1.0  # the norms of fields that equal one everywhere
-    induced: Array | float = 0.0  # the errors that an error in one field causes in the others
-    other_orders: Mapping[int, Array] = {}  # `errors` as they would be at other orders
-    growth: float = 2.0  # see `Trial`
-    price: float = PRICE  # the cost of a new factorisation, counted in steps
+    errors: Array
+    sizes: Array
+    rounding: Array | float = 0.0
+    unit_norms: Array | float = 1.0
+    induced: Array | float = 0.0
+    other_orders: Mapping[int, Array] = {}
+    growth: float = 2.0
+    price: float = PRICE
 
 
 class Verdict(NamedTuple):
-    """A controller's decision, the estimate to record, and the order for the next step."""
+    """A controller's decision on a trial.
+
+    Attributes
+    ----------
+    accepted
+        Whether the step stands.
+    estimate
+        The number to record in the history. The default is NaN.
+    order
+        The order for the next step. By default the scheme chooses it.
+    """
 
     accepted: bool
     estimate: float = math.nan

@@ -20,7 +20,7 @@ class Stopped(BaseException):
 
 
 class SolveError(Stopped, RuntimeError):
-    """A step failed. The message gives the time, the step, the cause and a remedy.
+    """The error of a failed step. Its message gives the time, the step, the cause and a remedy.
 
     Attributes
     ----------

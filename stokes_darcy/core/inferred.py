@@ -29,6 +29,11 @@ def inferred_settings(
         The row's ε. Where no first step was fitted for it, the controller keeps its default.
     theta
         The weight of the old level. The tables have 0.3.
+
+    Returns
+    -------
+    tuple of ThetaScheme and PaperController
+        The last two arguments of `time_steps`.
     """
     checks.choice("table", table, [1, 2, 3, 4])
     is_filtered = table > 2

@@ -3,14 +3,11 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from .datatypes import Array, Level, Trial, just_after, just_before
-
-if TYPE_CHECKING:
-    from .protocols import System
 
 
 def interpolate(levels: Sequence[Level], time: float) -> Array:
@@ -47,13 +44,13 @@ def local_error(levels: Sequence[Level], order: int) -> Array:
     return inverse_gaps[0] / inverse_gaps.sum() * (new.values - interpolate(past, new.time))
 
 
-def level_of(system: "System", time: float, values: Array, data: Array | None = None) -> Level:
+def level_of(system: Any, time: float, values: Array, data: Array | None = None) -> Level:
     """Make a level from which any scheme can continue."""
     data = system.data(just_before(time)) if data is None else data
     return Level(time, values, 2, data, values[system.pressure], time)
 
 
-def tr_bdf2(system: "System", start: Level, time: float, parts: int) -> Trial:
+def tr_bdf2(system: Any, start: Level, time: float, parts: int) -> Trial:
     """Advance one level to `time` in `parts` steps of TR-BDF2, which is second order and L-stable.
 
     `start` enters only through M y, and is not among the levels returned. So it need not be

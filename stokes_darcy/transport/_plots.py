@@ -20,9 +20,26 @@ def plot_paths(
     particles: int = 40,
     exaggeration: float | None = None,
 ) -> Any:
-    """Draw paths that carry equal shares of the infiltration, coloured by their residence times.
+    """Draw the pathlines of particles, coloured by their residence times.
 
-    In 3D they are seen along y. The other arguments, and what it returns, are as in `sd.plot`.
+    Each path carries the same fraction of the water. In 3D they are seen along y.
+
+    Parameters
+    ----------
+    result, porosity
+        The flow and the effective porosity, as in `residence_times`.
+    axes
+        The Matplotlib axes to draw on. By default, new ones.
+    particles
+        The number of paths. The default is 40.
+    exaggeration
+        The vertical exaggeration, which the axis states. The default is 1, unless the section is
+        over 8 times as long as it is high.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes. Under MPI, all ranks must call this, and those other than 0 get None.
     """
     from matplotlib.collections import LineCollection
     from matplotlib.colors import LogNorm
@@ -41,9 +58,21 @@ def plot_paths(
 
 
 def plot_residence_times(table: pd.DataFrame, axes: Any = None, **style: Any) -> Any:
-    """Draw the share of the infiltration that stays longer than each time, and return the axes.
+    """Draw the fraction of the water that stays in the bed for longer than each time.
 
-    `table` is that of `residence_times`, or some of its rows. `style` goes to Matplotlib's `plot`.
+    Parameters
+    ----------
+    table
+        The table of `residence_times`, or some of its rows.
+    axes
+        The Matplotlib axes to draw on. By default, new ones.
+    **style
+        Options for Matplotlib's `plot`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes, which are logarithmic.
     """
     import matplotlib.pyplot as plt
 
