@@ -113,3 +113,22 @@ install_ngsolve() {
     venv_over "$python" "$state/ngsolve"
     "$state/ngsolve/bin/python" -m pip install ngsolve==6.2.2608 mkl==2026.2.2 # for PARDISO
 }
+
+set_up_docs() {
+    local name manager
+    name=docs-$(locked docs | fingerprint)
+    # Your own Firedrake may have needed nothing of ours so far.
+    mkdir -p "$state"
+    step "$name" "installing Sphinx" install_sphinx "$state/$name"
+    python=$state/$name/bin/python
+    # With its own copy of MathJax, the site typesets its formulas without a network.
+    if manager=$(find_manager); then
+        prefix=$state/mathjax step mathjax "installing MathJax" create mathjax=3.2.2
+        export STOKES_DARCY_MATHJAX=$state/mathjax/lib/mathjax/es5
+    fi
+}
+
+install_sphinx() {
+    venv_over "$python" "$1"
+    "$1/bin/python" -m pip install --requirement "$here/docs.lock"
+}
