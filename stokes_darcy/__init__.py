@@ -34,6 +34,7 @@ __all__ = [
     "Traction",
     "VariableOrder",
     "Velocity",
+    "WaterTable",
     "Well",
     "animate",
     "check_mesh",

@@ -10,7 +10,17 @@ from ._mesh.domain import Domain
 from ._output.animation import animate
 from ._output.plots import plot
 from ._output.result import Result
-from ._physics.conditions import Discharge, Flux, Head, Leakage, Pressure, Slip, Traction, Velocity
+from ._physics.conditions import (
+    Discharge,
+    Flux,
+    Head,
+    Leakage,
+    Pressure,
+    Slip,
+    Traction,
+    Velocity,
+    WaterTable,
+)
 from ._physics.problem import Problem
 from ._physics.wells import Well
 from ._run import Stepper, solve, solve_steady

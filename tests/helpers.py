@@ -210,3 +210,15 @@ def logged_column(dim=2, samples=48, **options):
         boundaries={"fluid_top": top, "porous_bottom": base},
     )
     return sd.solve_steady(problem), heat, wave
+
+
+def unconfined_bank(stage=312.0, recharge=0, n=30, **options):
+    """Return 100 m of sand under a water table, beside a river that cuts through all its 10 m."""
+    x, z = 4.5e5, (302, 312)
+    domain = sd.Domain.boxes(
+        ((x - 10, x), z), ((x, x + 100), z), n=((3, n), max(3, n // 4)), grading=8
+    )
+    level = sd.Pressure((lambda t: G * stage(t)) if callable(stage) else G * stage)
+    sides = {"fluid": sd.Slip(), "fluid_top": level, "porous_top": sd.WaterTable(0.2, recharge)}
+    sand = dict(viscosity=1e-6, gravity=G, conductivity=1e-4, storativity=0, initial_head=312)
+    return sd.Problem(domain, boundaries=sides, **sand | options)

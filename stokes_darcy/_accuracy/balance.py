@@ -72,6 +72,15 @@ class Balance:
             (boundary, expand_derivatives(flux)) for boundary, flux in pairs if flux is not None
         ]
 
+    def stored_by(self, boundary: Any) -> Any:
+        """Return the rate at which a boundary takes water into its own storage, per area."""
+        storage = boundary.storage(self.model)
+        if is_zero(storage) or self.system.is_steady or not self.system.materials.stores_water:
+            return ufl.zero()
+        rate = self._function("head", self.head_rate)
+        self.set_time()
+        return storage * rate
+
     @cached_property
     def released(self) -> Any:
         """s - S₀ φₜ, projected on each cell's polynomials of the pressure's degree."""

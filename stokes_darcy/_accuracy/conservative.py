@@ -112,7 +112,11 @@ class _Side:
             added = self._added + model.source - model.storativity * head_rate
             if not is_zero(model.source):
                 self._source = kept_assembly(model.source * fd.TestFunction(cells) * dx)
-        self._loads = kept_assembly((dot(target, v) - added * mu) * dx)
+        loads = (dot(target, v) - added * mu) * dx
+        # A water table's storage counts as that of the cells below it, so it keeps their tracer.
+        for table, storage in model.storing if side == "porous" else []:
+            loads += storage * head_rate * mu * model.ds(table)
+        self._loads = kept_assembly(loads)
 
         n, outflows = fd.FacetNormal(mesh), state.outflows(side)
         across, test = dot(fd.TrialFunction(space), n), dot(fd.TestFunction(space), n)

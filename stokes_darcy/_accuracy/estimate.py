@@ -77,7 +77,8 @@ class Estimate:
         flux = balance.interface_flux
         interface = model.domain.interface(degree=model.quadrature_degree)
         misses = [(flux + dot(q, n), fd.ds(model.interface_tags, domain=mesh))]
-        misses += [(given - dot(q, n), model.ds(b)) for b, given in balance.outflows("porous")]
+        for b, given in balance.outflows("porous"):
+            misses.append((given + balance.stored_by(b) - dot(q, n), model.ds(b)))
         for miss, ds in misses:
             errors += _by_cell(self._of_facet * miss**2 / conductance * each * ds)
         errors += _by_cell(self._stress_on_interface(K) * each * interface)

@@ -42,7 +42,7 @@ class ProblemDigest:
     """The sums of a run's initial values, of its matrices, and of its data at the times so far."""
 
     kind = "flow"
-    _in_matrices = "conductivity, storativity, eddy_viscosity, a resistance or terms"
+    _in_matrices = "conductivity, storativity, eddy_viscosity, a resistance, a yield or terms"
     _in_data: ClassVar[dict[tuple[str, str], str]] = {
         ("loads", "velocity"): "force, or boundary values of an open boundary",
         ("loads", "head"): "source, or wells or boundary values of a flux",

@@ -150,6 +150,32 @@ class Leakage(Boundary):
         )
 
 
+class WaterTable(Boundary):
+    """The condition q·n = (S_y φₜ - value) n_z: the mass g (S_y n_z φ, ψ), and a load."""
+
+    def __init__(self, patches: tuple[Patch, ...], name: str, value: Any, yielded: Any) -> None:
+        super().__init__(patches, name, value)
+        self.specific_yield = yielded
+
+    @classmethod
+    def read(cls, given: Any, key: Any, patches: tuple[Patch, ...], reader: Reader) -> Boundary:
+        name, read = cls.reading(key, patches, reader)
+        recharge = read(f"the recharge on {key!r}", given.recharge)
+        yielded = read(label := f"the specific_yield on {key!r}", given.specific_yield)
+        if depends_on_time(yielded):
+            raise ValueError(f"{label} cannot depend on time")
+        return cls(patches, name, recharge, yielded)
+
+    def storage(self, model: Model) -> Any:
+        return self.specific_yield * forms.upward(model)
+
+    def outflow(self, model: Model, fields: Fields, datum: Any) -> Any:
+        return -self.value * forms.upward(model)
+
+    def contributions(self, model: Model, datum: Any) -> Condition:
+        return Condition(loads=_flux_loads(model, self, self.outflow(model, {}, datum)))
+
+
 class Discharge(Boundary):
     """The total ∫ u·n = value with a developed profile, or ∫ q·n = value with q·n ∝ n·Kn."""
 
@@ -189,7 +215,7 @@ def _flux_loads(model: Model, boundary: Boundary, flux: Any) -> list[Load]:
 
 _KINDS: dict[type, type[Boundary]] = {
     getattr(conditions, kind.__name__): kind
-    for kind in (Velocity, Slip, Traction, Pressure, Head, Flux, Leakage, Discharge)
+    for kind in (Velocity, Slip, Traction, Pressure, Head, Flux, Leakage, WaterTable, Discharge)
 }
 
 

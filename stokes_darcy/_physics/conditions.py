@@ -134,6 +134,39 @@ class Leakage(Condition):
         return self.value
 
 
+@dataclass(frozen=True, init=False)
+class WaterTable(Condition):
+    r"""A phreatic surface on the top of the porous medium, for an unconfined aquifer.
+
+    The condition is linearised, so the mesh's top stays where it is. The flux down through it, per
+    horizontal area, is
+
+    .. math:: \text{recharge} - S_y\,\phi_t.
+
+    The water that the table stores counts in the budget's `storage`, so the boundary's column of
+    `Result.fluxes` has the recharge alone. A run warns if the head there moves by over a fifth of
+    the aquifer's thickness.
+
+    Parameters
+    ----------
+    specific_yield
+        The drainable porosity :math:`S_y`, from 0 to 1, as an input that does not depend on time.
+    recharge
+        The flux from above, in m/s, as an input. It is negative for evaporation. The default is 0.
+    """
+
+    specific_yield: Any = None
+    side = "porous"
+
+    def __init__(self, specific_yield: Any, recharge: Any = 0) -> None:
+        vars(self).update(value=recharge, specific_yield=specific_yield)
+
+    @property
+    def recharge(self) -> Any:
+        """The flux from above, as it was given."""
+        return self.value
+
+
 @dataclass(frozen=True)
 class Discharge(Condition):
     """A condition on either side that prescribes the total flow through a boundary.
@@ -153,7 +186,7 @@ class Discharge(Condition):
 
 _FITS = {
     "fluid": "Velocity or Traction, or Slip, Pressure or Discharge",
-    "porous": "Head or Flux, or Leakage or Discharge",
+    "porous": "Head or Flux, or Leakage, WaterTable or Discharge",
 }
 Assignment = dict[Patch, tuple[Key, Condition]]
 
@@ -189,7 +222,8 @@ def _fitting(key: Key, condition: Any, patches: list[Patch]) -> list[Patch]:
     if not isinstance(condition, Condition):
         raise TypeError(
             f"boundaries[{key!r}] must be Velocity(...), Traction(...), Head(...), Flux(...), "
-            f"Slip(), Pressure(...), Leakage(...) or Discharge(...), not {condition!r}"
+            f"Slip(), Pressure(...), Leakage(...), WaterTable(...) or Discharge(...), "
+            f"not {condition!r}"
         )
     sides = {patch.side for patch in patches}
     given = f"boundaries[{key!r}] is a {type(condition).__name__}"
