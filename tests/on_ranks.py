@@ -22,6 +22,7 @@ from helpers import (
     modelled_river,
     turbulent_river,
     turbulent_speed,
+    unconfined_bank,
 )
 
 import stokes_darcy as sd
@@ -298,6 +299,40 @@ def logged(folder):
     return [value, fd.assemble(out.value * flow.problem.domain.dx("porous"))]
 
 
+def unconfined(folder):
+    """A water table across a resume, and particles back from a well and from points."""
+    rain = sd.Series([0, 1e5, 1e6], [0, 1e-7, 1e-7])
+    problem = unconfined_bank(recharge=rain, n=8, wells={"w": sd.Well((4.5e5 + 33, 305), -1.2e-5)})
+    for t_end in (2e5, 1e6):
+        result = sd.solve(problem, t_end, checkpoint=folder / f"table-{COMM.size}.h5", resume=True)
+    flow, numbers = sd.solve_steady(problem, 1e6), [*result.budget.iloc[-1, :-1]]
+    for start in ("w", [(4.5e5 + 71, 303)]):
+        numbers += [
+            *transport.residence_times(flow, start=start, backward=True, particles=9)["time"]
+        ]
+    return numbers
+
+
+def reacting(folder):
+    """Monod kinetics, steady and in time. The run resumes the last count of ranks' file."""
+    flow, _, _ = logged_column()
+    species = {
+        "a": transport.Tracer(initial=1, boundaries={"fluid_top": 1}),
+        "b": transport.Tracer(),
+    }
+
+    def rates(c):
+        used = 1e-5 * c["a"] / (0.01 + c["a"])
+        return {"a": {"porous": -used}, "b": {"porous": used}}
+
+    options = dict(reactions=rates, steps=2e4)
+    saved = (folder / f"reacting-{count}.h5" for count in (COMM.size, max(1, COMM.size - 1)))
+    transport.solve(flow, species, 6e4, checkpoint=next(saved), **options)
+    runs = [transport.solve(flow, species, 1.2e5, resume=next(saved), **options)]
+    runs.append(transport.solve_steady(flow, species, reactions=rates))
+    return [fd.norm(one.value) for run in runs for one in run.values()]
+
+
 CASES = {
     case.__name__: case
     for case in (
@@ -316,6 +351,8 @@ CASES = {
         carried,
         flooded,
         logged,
+        unconfined,
+        reacting,
         periodic,
         dropped,
         errors,

@@ -30,7 +30,7 @@ def launch(ranks, folder):
     # Each count of ranks resumes the checkpoints of the count before it.
     if ranks > 2:
         launch(ranks - 1, folder)
-    for case in ("resumed", "own", "carried", "reduced-direct", "reduced-fieldsplit"):
+    for case in ("resumed", "own", "carried", "reacting", "reduced-direct", "reduced-fieldsplit"):
         with suppress(Exception):
             serial(case, folder)
 
@@ -67,7 +67,7 @@ def test_more_ranks_agree_with_one(ranks, case, folder):
     assert (found := folder / f"{case}-{ranks}.json").exists(), printed
     iterative = "fieldsplit" in case or case == "paper"
     # In map coordinates, water's slow velocity keeps fewer digits.
-    slow = "modelled", "reduced", "eddy", "refined", "carried", "logged", "periodic"
+    slow = "modelled", "reduced", "eddy", "refined", "carried", "logged", "periodic", "unconfined"
     share = 1e-3 if iterative else 1e-5 if case.startswith(slow) else 1e-7
     assert json.loads(found.read_text()) == pytest.approx(serial(case, folder), rel=share, abs=1e-7)
 

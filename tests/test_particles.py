@@ -95,3 +95,80 @@ def test_what_has_no_residence_times_is_refused():
             transport.residence_times(sd.solve_steady(column(q, 4)))
     with pytest.warns(match="as if that stood still"):
         transport.residence_times(sd.solve(flow.problem, 1.0), particles=5)
+
+
+@pytest.fixture(scope="module")
+def riverside():
+    """A well 20 m from a straight river, seen from above. The far sides have the exact head."""
+    x0, y0 = 4.5e5, 5.4e6
+    domain = sd.Domain.boxes(
+        ((x0 - 5, x0), (y0 - 60, y0 + 60)), ((x0, x0 + 60), (y0 - 60, y0 + 60)), n=((3, 30), 60)
+    )
+
+    def image(x):
+        well, mirror = ((x[0] - x0 - d) ** 2 + (x[1] - y0) ** 2 for d in (20, -20))
+        return 312 + 1e-4 / (4 * np.pi * 1e-4) * fd.ln(well / mirror)
+
+    sides = {"fluid": sd.Slip(), "fluid_left": sd.Pressure(9.81 * 312), "porous": sd.Head(image)}
+    water = dict(viscosity=1e-6, gravity=9.81, conductivity=1e-4, boundaries=sides)
+    return sd.solve_steady(sd.Problem(domain, wells={"w": sd.Well((x0 + 20, y0), -1e-4)}, **water))
+
+
+def from_the_bank(y):
+    """The time to that well along the arc that meets the bank at the angle a to the axis."""
+    a = 2 * np.arctan(np.abs(y) / 20) + 1e-4
+    return 2 * np.pi * 0.3 * 20**2 / 1e-4 * (1 - a / np.tan(a)) / np.sin(a) ** 2
+
+
+def test_points_on_a_bank_reach_the_well_in_the_times_of_its_mirror_image(riverside):
+    y = np.array([15.0, 0.3, -25.0, 5.0])
+    table = transport.residence_times(riverside, start=np.column_stack([4.5e5 + 0 * y, 5.4e6 + y]))
+    assert table["time"].to_numpy() == pytest.approx(from_the_bank(y), rel=0.02)
+    assert (table["through"] == "w").all() and table["entered_y"].tolist() == pytest.approx(
+        5.4e6 + y, abs=1e-6
+    )
+
+
+def test_a_wells_water_is_tracked_back_to_the_river(riverside):
+    """The water that enters within y of the axis is 2 atan(y / 20) / π of the well's."""
+    table = transport.residence_times(riverside, start="w", backward=True, particles=2000)
+    river = table[table["fate"] == "returned"]
+    y = river["entered_y"] - 5.4e6
+    for within in (5, 20, 40):
+        assert river["share"][y.abs() < within].sum() == pytest.approx(
+            2 * np.arctan(within / 20) / np.pi, abs=0.005
+        )
+    assert np.abs(river["time"] / from_the_bank(y) - 1).median() < 0.01
+    assert set(table["fate"]) == {"returned", "boundary"}
+
+
+def test_tracking_back_for_a_time_and_then_forwards_returns_to_the_start(riverside):
+    points = np.array([4.5e5, 5.4e6]) + [(16, 3), (25, -4), (22, 8)]
+    back = transport.residence_times(riverside, start=points, backward=True, max_time=8e5)
+    assert (back["fate"] == "stopped").all() and back["time"].tolist() == pytest.approx([8e5] * 3)
+    again = transport.residence_times(
+        riverside, start=back[["entered_x", "entered_y"]], max_time=8e5
+    )
+    assert np.abs(again[["left_x", "left_y"]].to_numpy() - points).max() < 1e-3
+    axes = transport.plot_paths(riverside, start="w", backward=True, max_time=8e5, particles=7)
+    assert len(axes.collections[-1].get_segments()) == 7
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_particles_start_on_a_boundary(dim):
+    flow = sd.solve_steady(column(1e-5, 4, dim))
+    table = transport.residence_times(flow, start="porous_bottom", backward=True, particles=50)
+    assert table["time"].to_numpy() == pytest.approx(0.3 / 1e-5, rel=2e-4)
+    assert (table["fate"] == "returned").all()
+
+
+def test_a_start_that_has_no_particles_is_refused(riverside):
+    for start, message in [
+        ([(4.5e5 + 3, 5.4e6), (4.5e5 - 1, 5.4e6)], r"start\[1\] .* outside the porous medium"),
+        ([(1, 2, 3)], "points of 2 finite"),
+        ("w", "does not inject .* backward=True"),
+        ("pump", "the wells and the boundaries are"),
+        ("fluid_left", "not on the bed"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            transport.residence_times(riverside, start=start)

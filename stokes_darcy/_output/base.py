@@ -122,7 +122,7 @@ class BaseResult:
 
     def _work(self) -> str:
         """Say how the result was computed."""
-        if self.method == "reduced":
-            return "by the reduced model"
+        if self.method != "steps":
+            return "by the reduced model" if self.method == "reduced" else "steady"
         accepted = int(self.history["accepted"].sum())
         return f"{accepted} steps, {self._attempts - accepted} rejected"

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._output.tables import by_boundary
 from .._physics.equations import SOURCE
-from .._support.errors import warn
 from .._support.parallel import total
 from ..core.datatypes import Array
 from ._bounds import Range, extremes
@@ -57,11 +56,11 @@ class Alarms:
         for name in system.model.clean_wells:
             named[f"from the well {name!r}"] = max(float(system.flow.wells[name][0]), 0)
         for name, rate in named.items():
-            self._entered[name] += step * rate
+            self._entered[name] += rate and step * rate
         if places := [name for name, volume in self._entered.items() if volume > self._least]:
             self._watches_inflow, (low, high) = False, self._given
             values = f"is {low:g}" if low == high else f"lies between {low:g} and {high:g}"
-            warn(
+            self._system.model.warn(
                 f"water enters {' and '.join(places)} with the value zero, though every given "
                 f"value {values}. Give a boundary or a well its value in `boundaries`, as "
                 "transport.Inflow(value), even if that is 0. For a flow's source, add its rate "
@@ -73,8 +72,8 @@ class Alarms:
         least, most = extremes(self._comm, means)
         if least < -_NEGATIVE * max(most, self._given[1], 0):
             self._watches_sign = False
-            warn(
-                f"the tracer's negative source has taken it below zero, to {least:.3g} at t = "
-                f"{time:.6g}. A source goes on when nothing is left. For a concentration, give the "
-                "loss as decay"
+            self._system.model.warn(
+                f"the tracer's negative source or rate has taken it below zero, to {least:.3g} at "
+                f"t = {time:.6g}. It goes on when nothing is left. For a concentration, give the "
+                "loss as decay, or as a reaction whose rate has the factor c / (K + c)"
             )

@@ -18,11 +18,15 @@ def plot_paths(
     axes: Any = None,
     *,
     particles: int = 40,
+    start: Any = None,
+    backward: bool = False,
+    max_time: float | None = None,
     exaggeration: float | None = None,
 ) -> Any:
     """Draw the pathlines of particles, coloured by their residence times.
 
-    Each path carries the same fraction of the water. In 3D they are seen along y.
+    Unless you give points, each path carries the same fraction of the water. In 3D they are seen
+    along y.
 
     Parameters
     ----------
@@ -32,6 +36,9 @@ def plot_paths(
         The Matplotlib axes to draw on. By default, new ones.
     particles
         The number of paths. The default is 40.
+    start, backward, max_time
+        Where the paths begin, their direction and their limit, as in `residence_times`. By default
+        they go forwards from Γ to their ends.
     exaggeration
         The vertical exaggeration, which the axis states. The default is 1, unless the section is
         over 8 times as long as it is high.
@@ -44,14 +51,15 @@ def plot_paths(
     from matplotlib.collections import LineCollection
     from matplotlib.colors import LogNorm
 
-    table, paths = follow(result, porosity, particles, keep_points=True)
+    table, paths = follow(result, porosity, particles, start, backward, max_time, keep_points=True)
     if (axes := outline(result, axes, exaggeration)) is None:
         return None
     periods, lines = layout_of(result.problem.domain).periods, []
     for path in paths:
         wraps = (np.abs(np.diff(path, axis=0)) > np.where(periods, periods / 2, np.inf)).any(axis=1)
         lines.append(np.insert(path, np.flatnonzero(wraps) + 1, np.nan, axis=0)[:, [0, -1]])
-    drawn = LineCollection(lines, array=table["time"], norm=LogNorm(), cmap="viridis", linewidths=1)
+    times = table["time"].clip(lower=1e-6 * table["time"].max() or 1.0)  # one may leave at once
+    drawn = LineCollection(lines, array=times, norm=LogNorm(), cmap="viridis", linewidths=1)
     axes.add_collection(drawn)
     axes.figure.colorbar(drawn, cax=axes.inset_axes([1.03, 0, 0.035, 1]), label="residence time")
     return axes
