@@ -40,6 +40,7 @@ class Handover:
         samples = records.samples(system.model.variables.readings, loop.t_end)
         asked = merged(*map(np.array, ([loop.t_end], output_times, system.model.jumps, samples)))
         asked = asked[asked <= loop.t_end]
+        system.takes_few_solves = True
         try:
             self._reduced = ReducedLoop(system, self.level, asked, control, method == "auto")
         except NotReducible as reason:
@@ -81,7 +82,9 @@ class Handover:
         if self._reduced and (work := self._reduced.unreported_work)["solves"]:
             row = dict(t=self.level.time, step=0.0, accepted=False, estimate=math.nan)
             self._loop.progress.history.append(row | work | dict(order=math.nan, damped=False))
-        self._reduced = None
+        system: Any = self._loop.system
+        self._reduced, system.takes_few_solves = None, False
+        system.release()  # so that the steps get the ordering that suits many back-solves
 
 
 def check_results_fit(loop: Loop) -> None:

@@ -32,6 +32,15 @@ class SolverOptions:
             preset = {key: "lu" if value == "cholesky" else value for key, value in preset.items()}
         return preset | self._own
 
+    def quick_ordering(self) -> dict[str, Any]:
+        """Return the option for MUMPS's AMF ordering, unless the user has chosen how to factorise.
+
+        In 2D, finding the default ordering (METIS) takes twice as long as the factorisation. AMF
+        takes a tenth of that time, and its back-solves are as fast or a little slower.
+        """
+        is_chosen = any(key.startswith(("pc_", "mat_mumps_icntl_7")) for key in self._own)
+        return {"mat_mumps_icntl_7": 2} if self.preset == "direct" and not is_chosen else {}
+
     def unused_note(self) -> str:
         names = ", ".join(map(repr, sorted(self.unused)))
         return names and f"PETSc never used the solver options {names}: check their spelling"

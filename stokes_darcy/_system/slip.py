@@ -53,16 +53,16 @@ class SlipSolver(TunedSolver):
         return super().jacobian().ptap(self._projection)
 
     def terms(self, step: float) -> list[tuple[float, Any]]:
-        return [*super().terms(step), (0.0, self._blocking)]  # `fill` adds it after the scaling
+        return [*super().terms(step), (0.0, self._blocking)]  # it is added after the scaling
 
-    def fill(self, diagonal: Array) -> None:
+    def sum_terms(self, diagonal: Array) -> None:
         # All components of a constrained node get one scale, which then commutes with B.
         is_blocked = np.diff(self._blocked.indptr) > 0
         for place, components in self._vectors:
             vectors = diagonal[place].reshape(-1, components)
             nodes = is_blocked[place].reshape(-1, components).any(axis=1)
             vectors[nodes] = vectors[nodes].mean(axis=1, keepdims=True)
-        super().fill(diagonal)
+        super().sum_terms(diagonal)
         self.matrix.axpy(1, self._blocking, structure=SUBSET)
 
     def _allowed(self, values: Array) -> Array:

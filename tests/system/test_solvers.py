@@ -93,6 +93,22 @@ def test_fieldsplit_on_other_elements(options):
     assert_same_flow(split, direct, 1e-5)
 
 
+@pytest.mark.parametrize(
+    ("options", "is_amf"),
+    [
+        ({}, True),
+        ({"method": "steps"}, False),
+        ({"solver_parameters_extra": {"mat_mumps_icntl_7": 5}}, False),
+    ],
+)
+def test_few_solves_get_the_quick_ordering(options, is_amf):
+    run = sd.Stepper(examples.section_5_2(12), 1.0, **options)
+    next(run), next(run)
+    solver = run._system.solver
+    assert (solver.ksp.getPC().getFactorMatrix().getMumpsIcntl(7) == 2) == is_amf
+    assert solver.ksp.getOperators()[1].getValuesCSR()[2].all() == is_amf  # no stored zeros
+
+
 def test_a_users_own_nested_fieldsplit(problem):
     split = {
         "pc_type": "fieldsplit",
