@@ -64,12 +64,13 @@ finish_conda_environment() {
     against=$(installed "$prefix" h5py hdf5 mpi4py numpy openmpi petsc petsc4py python)
     use_state "$prefix/var/stokes-darcy/$({ echo "$against"; locked pypi; } | fingerprint)"
     [[ -e $state/done/check ]] || locked pypi >"$state/pins.txt"
-    step "startup-$(fingerprint <"$here/startup.py")" "[2/6] setting Firedrake's variables" add_startup
-    step h5py "[3/6] compiling h5py for MPI" \
+    step "startup-$(fingerprint <"$here/startup.py")" "[2/7] setting Firedrake's variables" add_startup
+    step h5py "[3/7] compiling h5py for MPI" \
         compile_h5py "$prefix" "h5py==$(installed "$prefix" h5py | cut -d- -f2)"
-    step libraries "[4/6] installing Firedrake's libraries" compile_firedrakes_libraries "${pypi_tools[@]}"
-    step firedrake "[5/6] compiling Firedrake" compile_firedrake
-    step check "[6/6] trying it" check_firedrake
+    step libraries "[4/7] installing Firedrake's libraries" compile_firedrakes_libraries "${pypi_tools[@]}"
+    step firedrake "[5/7] compiling Firedrake" compile_firedrake
+    step check "[6/7] trying it" check_firedrake
+    step kernels "[7/7] compiling the common kernels, so that a first solve is quick" compile_common_kernels
 }
 
 use_active_environment() {
@@ -92,7 +93,7 @@ use_manager() {
     refuse_spaces "$cache" "Set STOKES_DARCY_HOME to a folder without one."
     use_state "$folder"
     [[ -x $prefix/bin/python ]] || rm -f "$state/done/packages"
-    step packages "[1/6] installing conda-forge's packages (the whole set-up takes minutes, once)" \
+    step packages "[1/7] installing conda-forge's packages (the whole set-up takes minutes, once)" \
         locked_or_else create_locked create_newest
     finish_conda_environment
 }

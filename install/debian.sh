@@ -102,16 +102,17 @@ use_debian() {
     echo "$pinned" >"$state/pins.txt"
 
     need_debian_packages "${debian_packages[@]}"
-    step venv "[1/8] making the Python environment" build_venv
-    step petsc "[2/8] compiling PETSc, the longest step" build_petsc
-    step petsc4py "[3/8] compiling petsc4py" compile --no-build-isolation petsc4py
-    step h5py "[4/8] compiling h5py" compile_h5py "$(hdf5_dir)" h5py
-    step libraries "[5/8] installing Firedrake's libraries" compile_firedrakes_libraries
-    step firedrake "[6/8] compiling Firedrake" compile_firedrake
+    step venv "[1/9] making the Python environment" build_venv
+    step petsc "[2/9] compiling PETSc, the longest step" build_petsc
+    step petsc4py "[3/9] compiling petsc4py" compile --no-build-isolation petsc4py
+    step h5py "[4/9] compiling h5py" compile_h5py "$(hdf5_dir)" h5py
+    step libraries "[5/9] installing Firedrake's libraries" compile_firedrakes_libraries
+    step firedrake "[6/9] compiling Firedrake" compile_firedrake
     # Keyed by content and kept single, so that clones with other pins put theirs back.
     pinned=tools-$(fingerprint <<<"$pinned")
     [[ -e $state/done/$pinned ]] || rm -f "$state"/done/tools-*
     # shellcheck disable=SC2046 # one word for each name
-    step "$pinned" "[7/8] installing the notebook and test tools" pip_install $(tools | pypi_names)
-    step check "[8/8] trying it" check_firedrake
+    step "$pinned" "[7/9] installing the notebook and test tools" pip_install $(tools | pypi_names)
+    step check "[8/9] trying it" check_firedrake
+    step kernels "[9/9] compiling the common kernels, so that a first solve is quick" compile_common_kernels
 }

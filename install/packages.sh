@@ -83,6 +83,12 @@ assert h5py.get_config().mpi, "h5py was built without MPI"
 assert abs(fd.assemble(1 * fd.dx(fd.UnitSquareMesh(1, 1))) - 1) < 1e-12'
 }
 
+# The environment works without this, so a failure only costs the first solve its speed.
+compile_common_kernels() {
+    PYTHONPATH=$here/.. "$python" "$here/warm_up.py" ||
+        tell "could not compile the common kernels, so a first solve will; see $log"
+}
+
 # A build must see its own compilers, MPI and PETSc, whatever the user's shell has loaded.
 forget_other_builds() {
     unset PETSC_DIR PETSC_ARCH SLEPC_DIR HDF5_DIR OPAL_PREFIX OMPI_CC OMPI_CXX OMPI_FC \
