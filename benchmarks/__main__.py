@@ -18,7 +18,10 @@ from .picture import picture
 PARTS = {
     "variable_step": "speed",
     "constant_step": "speed",
-    "settings_search": "accuracy",
+    "core_step": "speed",
+    "first_solve": "first_solve",
+    "tolerance_search": "accuracy",
+    "step_search": "accuracy",
     "time_to_accuracy": "accuracy",
     "year_of_a_gauge": "records",
     "ten_years": "records",
@@ -63,8 +66,8 @@ results = json.loads(out.read_text()) if out.exists() else {"quick": options.qui
 if results["quick"] != options.quick or "settings" not in results:
     parser.error(f"{out} is of another size or layout: delete it, or choose another --out")
 parts = list(options.only)
-if {"time_to_accuracy", "degree_free"} & set(parts) and "settings_search" not in [*parts, *results]:
-    parts.insert(0, "settings_search")
+if {"time_to_accuracy", "degree_free"} & set(parts):
+    parts[:0] = [name for name in PARTS if "search" in name and name not in [*parts, *results]]
 os.environ["BENCHMARK_RESULTS"] = str(out)
 for part in parts:
     call = (

@@ -125,7 +125,8 @@ class Model:
 def plain_firedrake(example, n, steps, theta=0.3, stale=1.5):
     """Algorithm 3, without the cost of its error estimate, on a lagged factorisation.
 
-    That preconditions GMRES from the extrapolated levels, until the step has moved by `stale`.
+    That preconditions GMRES from the extrapolated levels, until the step has moved by `stale`. On
+    equal steps the matrix is kept too, and each step is one back-solve.
     """
     model = Model(example, n)
     before, last, new = model.level(0), model.level(steps[0]), fd.Function(model.space)
@@ -133,15 +134,17 @@ def plain_firedrake(example, n, steps, theta=0.3, stale=1.5):
     (u, p, phi), (u0, _, phi0) = fd.TrialFunctions(model.space), fd.split(last)
     form = (
         model.mass((u - u0) / k, (phi - phi0) / k)
-        + model.stiffness((1 - theta) * u + theta * u0, p, (1 - theta) * phi + theta * phi0)
+        + (1 - theta) * model.stiffness(u, p, phi)  # the pressure too, for a symmetric matrix
+        + theta * model.stiffness(u0, 0, phi0)
         - (1 - theta) * model.load(t)
         - theta * model.load(t - k)
     )
+    is_even = len(set(steps)) == 1
     problem = fd.LinearVariationalProblem(
-        fd.lhs(form), fd.rhs(form), new, model.boundary_conditions(t)
+        fd.lhs(form), fd.rhs(form), new, model.boundary_conditions(t), constant_jacobian=is_even
     )
     lagged = {
-        "ksp_type": "fgmres",
+        "ksp_type": "preonly" if is_even else "fgmres",
         "ksp_rtol": 1e-5,  # of the guess's residual, as ours
         "snes_lag_preconditioner": -2,
         "snes_lag_preconditioner_persists": True,

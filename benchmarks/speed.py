@@ -8,6 +8,9 @@ from statistics import median
 import firedrake as fd
 
 import stokes_darcy as sd
+from stokes_darcy import core
+from stokes_darcy.core.options import CHOLESKY
+from stokes_darcy.core.system import FormSystem
 from stokes_darcy.experiments import examples
 from stokes_darcy.experiments.adaptive_tables import SCHEMES
 
@@ -62,6 +65,45 @@ def variable_step(quick):
                 speed_up=median(seconds) / ours,
             )
         )
+    return rows
+
+
+def core_step(quick):
+    """Time the median step of Algorithm 1 on equal steps, in the core and in plain Firedrake.
+
+    Both keep one factorisation and take the same loads. They must end with the same errors.
+    """
+    n, count, rows = 16 if quick else 120, 20, []
+    for example in EXAMPLES:
+        model, t = peers.Model(example, n), fd.Constant(0)
+        u, p, phi = fd.TrialFunctions(model.space)
+        system = FormSystem(
+            model.mass(u, phi),
+            model.stiffness(u, p, phi),
+            load=model.load(t),
+            bcs=model.boundary_conditions(t),
+            time=t,
+            multiplier=1,
+            solver_parameters=CHOLESKY | {"ksp_type": "preonly"},
+        )
+        loop = core.time_steps(
+            system,
+            lambda at, model=model, system=system: system.state(model.exact(fd.Constant(at))),
+            1.0,
+            core.ThetaScheme(0.3, data="paper"),
+            1 / count,
+        )
+        ours, levels = zip(*(timed(next, loop) for _ in range(count)), strict=True)
+        state = fd.Function(model.space)
+        for part, value in zip(
+            state.subfunctions, system.functions(levels[-1].values), strict=True
+        ):
+            part.assign(value)
+        theirs, errors = peers.plain_firedrake(example, n, [1 / count] * count)
+        for name, error in model.errors(state, 1.0).items():
+            assert abs(error / errors[name] - 1) < 1e-3, (name, error, errors[name])
+        row = dict(example=example, seconds=median(ours), peer_seconds=median(theirs))
+        rows.append(row | dict(speed_up=median(theirs) / median(ours)))
     return rows
 
 

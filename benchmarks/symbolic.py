@@ -11,27 +11,52 @@ x, y, t = sp.symbols("x y t")
 
 
 class Case(NamedTuple):
-    """Two square boxes of this `size`. Equal steps divide `unit`. Errors are taken at `times`."""
+    """Two square boxes of this `size`, with errors taken at `times`.
 
-    t_end: float = 1.0
-    unit: float = 1.0
+    Each of the `phases` is an end and a unit of time. A peer takes a count of steps to each unit,
+    and so lands on all the `times`. The solution changes fastest in the phase `busiest`.
+    """
+
+    phases: tuple = ((1.0, 1.0),)
+    busiest: int = 0
     times: tuple = (1.0,)
     size: float = 1.0
     viscosity: float = 1.0
     gravity: float = 1.0
     storativity: float = 1.0
 
+    @property
+    def t_end(self):
+        return self.phases[-1][0]
+
+    def plan(self, counts):
+        """Return the end and the step of each phase. One count serves for all of them."""
+        counts = np.broadcast_to(counts, len(self.phases)).tolist()
+        return [(end, unit / count) for (end, unit), count in zip(self.phases, counts, strict=True)]
+
+    def steps(self, counts):
+        ends, steps = zip(*self.plan(counts), strict=True)
+        return round(sum(np.diff([0, *ends]) / steps))
+
 
 HOUR = 3600.0
 CASES = {
     "section_5_2": Case(),
     "travelling_pulse": Case(),
+    # The lake is still for 12 hours, rises, and has begun to recede smoothly at 36.
     "storm_in_si_units": Case(
-        480 * HOUR, 2 * HOUR, tuple(h * HOUR for h in (22, 24, 26, 30, 36)), 30.0, 1e-6, 9.81, 1e-2
+        tuple((end * HOUR, unit * HOUR) for end, unit in ((12, 2), (36, 2), (96, 12), (480, 48))),
+        1,
+        tuple(hours * HOUR for hours in (22, 24, 26, 30, 36, 48, 96, 144, 240, 480)),
+        size=30.0,
+        viscosity=1e-6,
+        gravity=9.81,
+        storativity=1e-2,
     ),
 }
+SAMPLING = 900.0
 GAUGE = CASES["storm_in_si_units"]._replace(
-    t_end=6 * HOUR, unit=900.0, times=tuple(HOUR * np.arange(2.0, 7))
+    phases=((6 * HOUR, SAMPLING),), busiest=0, times=tuple(HOUR * np.arange(2.0, 7))
 )
 """The first hours of the same lake under the record of `gauge`."""
 SAMPLES_A_YEAR = 35_040
@@ -40,7 +65,7 @@ SAMPLES_A_YEAR = 35_040
 @cache
 def gauge(years):
     """Times and levels: a tide, weather and noise, to the millimetre, every 15 minutes."""
-    times = GAUGE.unit * np.arange(round(years * SAMPLES_A_YEAR) + 1)
+    times = SAMPLING * np.arange(round(years * SAMPLES_A_YEAR) + 1)
     noise = np.random.default_rng(0).normal(0, 0.004, len(times))
     levels = 0.5 * np.sin(times / 7116) + 0.3 * np.sin(times / 1e6) + noise
     return times, (levels - levels[0]).round(3)

@@ -8,7 +8,7 @@ import time
 import warnings
 from bisect import bisect_left
 from functools import partial
-from itertools import islice
+from itertools import islice, pairwise
 
 import firedrake as fd
 import numpy as np
@@ -18,6 +18,7 @@ import stokes_darcy as sd
 from stokes_darcy import transport
 from stokes_darcy.experiments import examples
 
+from .phases import Past, fewest_by_phase
 from .scale import peak_gb
 from .speed import timed
 
@@ -28,6 +29,8 @@ CASES = {
     "a pulse and its tail": (lambda t: fd.exp(-(((t - 1) / 0.25) ** 2)), [1, 2, 5, 20, 100]),
     "five waves": (lambda t: fd.sin(np.pi * t / 2) ** 6, [2, 4, 6, 8, 10]),
 }
+# The other program may lengthen its step at each of these ends of a phase.
+PHASES = {"a pulse and its tail": [2, 5, 20, 100], "five waves": [10]}
 BDF = {
     2: [3 / 2, -2, 1 / 2],
     3: [11 / 6, -3, 3 / 2, -1 / 3],
@@ -66,10 +69,10 @@ def ours(flow, case, **options):
     return values, int(run.result.history["solves"].sum())
 
 
-def plain(flow, case, order, count):
-    """The same elements and fluxes, on equal steps with one factorisation, and with no limiter."""
+def plain(flow, case, order, counts):
+    """Use the same elements with no limiter, on `counts` equal steps in each of the phases."""
     (inflow, times), domain, w = CASES[case], flow.problem.domain, flow.conservative_velocity
-    mesh, step, t = domain.mesh, times[-1] / count, fd.Constant(0)
+    mesh, step, t = domain.mesh, fd.Constant(1), fd.Constant(0)
     space = fd.FunctionSpace(mesh, "DG", 1, variant="equispaced")
     c, v, n = fd.TrialFunction(space), fd.TestFunction(space), fd.FacetNormal(mesh)
     dx, dS, ds = (measure(mesh, degree=4) for measure in (fd.dx, fd.dS, fd.ds))
@@ -86,7 +89,7 @@ def plain(flow, case, order, count):
     operator += (abs(wn) / 2 * jump(v) - wn * avg(v) + avg(penalty) / 2 * jump(v)) * jump(c) * dS
     operator -= (dot(avg(D * grad(c)), jump(v, n)) + dot(avg(D * grad(v)), jump(c, n))) * dS
     operator += (c * nitsche - dot(D * grad(c), n) * v) * inlet
-    mass = (1 - (1 - CAPACITY) * in_bed) / fd.Constant(step) * v
+    mass = (1 - (1 - CAPACITY) * in_bed) / step * v
     new, past = fd.Function(space), fd.Function(space)
     left = fd.Constant(BDF[order][0]) * mass * c * dx + operator
     right = inflow(t) * (entering * v + nitsche) * inlet - mass * past * dx
@@ -95,14 +98,20 @@ def plain(flow, case, order, count):
         solver_parameters={"pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
         | {"ksp_type": "preonly", "pc_factor_mat_ordering_type": "nd"},
     )
-    levels, values = [0 * new.dat.data_ro] * order, []
-    for m in range(1, count + 1):
-        t.assign(m * step)
-        past.dat.data_wo[:] = np.dot(BDF[order][1:], levels)
-        solver.solve()
-        levels = [new.dat.data_ro.copy(), *levels[:-1]]
-        if np.isclose(m * step, times).any():
-            values.append(new.copy(deepcopy=True))
+    earlier, values = Past([0.0], [0 * new.dat.data_ro]), []
+    for (begin, end), count in zip(pairwise([0, *PHASES[case]]), counts, strict=True):
+        step.assign(length := (end - begin) / count)
+        solver.invalidate_jacobian()
+        levels = [earlier.at(begin - back * length) for back in range(order)]
+        for now in np.linspace(begin, end, count + 1)[1:]:
+            t.assign(now)
+            past.dat.data_wo[:] = np.dot(BDF[order][1:], levels)
+            solver.solve()
+            levels = [new.dat.data_ro.copy(), *levels[:-1]]
+            if end < times[-1]:
+                earlier.add(now, levels[0])
+            if np.isclose(now, times).any():
+                values.append(new.copy(deepcopy=True))
     return values
 
 
@@ -112,20 +121,20 @@ def miss(values, reference):
 
 
 def fewest_steps(flow, case, error):
-    """For each order, the fewest equal steps that reach `error` and land on every time judged."""
-    times = CASES[case][1]
-    unit, most = times[-1] // times[0], 100 * times[-1]
-    reference, found = plain(flow, case, 4, 2 * most), []
-    counts = np.unique(unit * np.ceil(np.geomspace(most / 8, most, 12) / unit)).astype(int).tolist()
+    """For each order, find the fewest steps by phase that reach `error` at every time judged."""
+    times, ends = CASES[case][1], PHASES[case]
+    unit, most = ends[0] // times[0], 100 * ends[0]  # the first phase has to land on `times`
+    ladder = np.unique(unit * np.ceil(np.geomspace(most / 8, most, 24) / unit)).astype(int).tolist()
+    reference, found = plain(flow, case, 4, [2 * most] + [1000] * len(ends[1:])), []
     for order in (5, 4, 3):
 
-        def is_enough(count, order=order):
-            return miss(plain(flow, case, order, count), reference) <= error
+        def is_enough(counts, order=order):
+            return miss(plain(flow, case, order, counts), reference) <= error
 
-        found += [
-            (count, order) for count in counts[bisect_left(counts, True, key=is_enough) :][:1]
-        ]
-    return sorted(found)
+        ample = [300] * len(ends[1:])
+        rung = bisect_left(ladder, True, key=lambda count: is_enough([count, *ample]))  # noqa: B023
+        found += [(fewest_by_phase([n, *ample], 0, is_enough), order) for n in ladder[rung:][:1]]
+    return sorted(found, key=lambda pair: sum(pair[0]))
 
 
 def tracer_speed(quick):
@@ -138,12 +147,14 @@ def tracer_speed(quick):
     for case in list(CASES)[quick:]:
         error = miss(ours(coarse, case)[0], ours(coarse, case, steps=sd.Adaptive(1e-7))[0])
         seconds, (values, solves) = timed(ours, flow, case)
-        for count, order in fewest_steps(coarse, case, max(error, TOLERANCE)):
-            their_seconds, theirs = timed(plain, flow, case, order, count)
+        for counts, order in fewest_steps(coarse, case, max(error, TOLERANCE)):
+            their_seconds, theirs = timed(plain, flow, case, order, counts)
             if (difference := miss(values, theirs)) < 0.1:
                 break
         assert difference < 0.1, "the two programs do not agree"
-        row = dict(case=case, error=error, solves=solves, seconds=seconds, order=order, steps=count)
+        row = dict(
+            case=case, error=error, solves=solves, seconds=seconds, order=order, steps=counts
+        )
         row |= dict(peer_seconds=their_seconds, apart=difference, speed_up=their_seconds / seconds)
         rows.append(row)
     return rows

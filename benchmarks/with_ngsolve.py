@@ -1,4 +1,4 @@
-"""The same problems in NGSolve: BDF5 on equal steps, compiled data, and one factorisation.
+"""The same problems in NGSolve: BDF5, compiled data, and one factorisation for each step length.
 
 It factorises with PARDISO, which is faster here than its own sparse Cholesky.
 """
@@ -13,6 +13,7 @@ from netgen.meshing import Mesh
 from ngsolve import InnerProduct, div, ds, dx, grad
 from scipy.interpolate import BarycentricInterpolator
 
+from .phases import Past
 from .symbolic import CASES, GAUGE, Outcome, formulas, gauge
 
 TIME, ORDER = ng.Parameter(0), 5
@@ -57,7 +58,7 @@ def coefficients(example):
 
 
 class Model:
-    def __init__(self, example, n, short):
+    def __init__(self, example, n):
         case = self.case = GAUGE if example == "gauge" else CASES[example]
         mesh, f, self.t = two_boxes(n, case.size), coefficients(example), TIME
         self.f = f
@@ -72,20 +73,14 @@ class Model:
         fluid, porous, g, K = dx("fluid"), dx("porous"), case.gravity, f["K"]
         slip = ng.sqrt(case.viscosity * g / K)
         # The pressure's and the head's rows are negated, for symmetry.
-        mass = u * v * fluid - g * case.storativity * phi * psi * porous
-        # This term on the pressure's *correction* avoids zero pivots.
-        mass += -1e-9 * short / (case.viscosity + (case.size / n) ** 2 / short) * p * q * fluid
+        self._storage = u * v * fluid - g * case.storativity * phi * psi * porous
+        self._pressures, self._cell_size = p * q * fluid, case.size / n
         self.pressure = slice(spaces[0].ndof, spaces[0].ndof + spaces[1].ndof)
-        stiffness = (
+        self._stiffness = (
             (case.viscosity * InnerProduct(grad(u), grad(v)) - p * div(v) - q * div(u)) * fluid
             - g * K * grad(phi) * grad(psi) * porous
             + (slip * u[0] * v[0] - g * (phi * v[1] + u[1] * psi)) * ds("bed")
         )
-        self.M, self.matrix = (
-            ng.BilinearForm(form, check_unused=False).Assemble().mat
-            for form in (mass, 1 / short * mass + stiffness)
-        )
-        self.M, self.lean = self.M.DeleteZeroElements(0), self.matrix.DeleteZeroElements(0)
         self.load = ng.LinearForm(self.space)
         if "u1" in f:
             self.u, self.phi = f["u"], f["phi"]
@@ -95,6 +90,32 @@ class Model:
             self.load += -g * f["stage"] * v[1] * ds("top")
         self.state = ng.GridFunction(self.space)
         self.fixed = np.flatnonzero(~np.array(self.space.FreeDofs()))
+
+    def factorise(self, short):
+        """Assemble and factorise M / `short` + A."""
+        # This term on the pressure's *correction* avoids zero pivots.
+        weight = -1e-9 * short / (self.case.viscosity + self._cell_size**2 / short)
+        self.short, storage = short, self._storage + weight * self._pressures
+        mass, matrix = (
+            ng.BilinearForm(form, check_unused=False).Assemble().mat
+            for form in (storage, 1 / short * storage + self._stiffness)
+        )
+        self._mass, self._lean = mass.DeleteZeroElements(0), matrix.DeleteZeroElements(0)
+        flags = dict(symmetric=True, refinement=0, ordering="metis")
+        self._inverse = matrix.Inverse(self.space.FreeDofs(), inverse="pardiso", flags=flags)
+        self._x, self._residual = matrix.CreateColVector(), matrix.CreateColVector()
+
+    def solve(self, base, data, guess):
+        """Solve M (y - base) / short + A y = load, as a correction to `guess`."""
+        x, residual = self._x, self._residual
+        residual.FV().NumPy()[:], x.FV().NumPy()[:] = data[0], base / self.short
+        x.FV().NumPy()[self.pressure] = guess[self.pressure] / self.short
+        residual.data += self._mass * x
+        x.FV().NumPy()[:] = guess
+        x.FV().NumPy()[self.fixed] = data[1]
+        residual.data -= self._lean * x
+        x.data += self._inverse * residual
+        return x.FV().NumPy().copy()
 
     def data(self, t):
         """The load vector, and the values of the unknowns that are not free."""
@@ -139,27 +160,13 @@ class Model:
         return found
 
 
-def run(example, n, count, sweeps, most_steps=None):
+def run(example, n, counts, sweeps, most_steps=None):
     """As `with_irksome.run`. It starts by `sweeps` of deferred correction, on the same matrix."""
     ng.SetNumThreads(1)
-    case = GAUGE if example == "gauge" else CASES[example]
-    step = case.unit / count
-    model = Model(example, n, short := LEAD * step)
-    matrix = model.matrix
-    flags = dict(symmetric=True, refinement=0, ordering="metis")
-    inverse = matrix.Inverse(model.space.FreeDofs(), inverse="pardiso", flags=flags)
-    x, residual = matrix.CreateColVector(), matrix.CreateColVector()
-
-    def solve(base, data, guess):
-        """M (y - base) / short + A y = load, as a correction to `guess`."""
-        residual.FV().NumPy()[:], x.FV().NumPy()[:] = data[0], base / short
-        x.FV().NumPy()[model.pressure] = guess[model.pressure] / short
-        residual.data += model.M * x
-        x.FV().NumPy()[:] = guess
-        x.FV().NumPy()[model.fixed] = data[1]
-        residual.data -= model.lean * x
-        x.data += inverse * residual
-        return x.FV().NumPy().copy()
+    model = Model(example, n)
+    case, solve = model.case, model.solve
+    (end, step), *later = case.plan(counts)
+    model.factorise(short := LEAD * step)
 
     nodes, first = np.arange(1.0, ORDER + 1), model.initial()
     powers = np.arange(1, ORDER + 1)
@@ -172,14 +179,22 @@ def run(example, n, count, sweeps, most_steps=None):
             levels[j + 1] = solve(levels[j] + correction, data[j], levels[j + 1])
             changes[j] = levels[j + 1] - levels[j] - correction
 
-    levels, found, seconds = np.array(levels), [], []
+    past, levels, found, seconds = Past(times, levels), np.array(levels), [], []
     while len(found) < len(case.times) and len(seconds) != most_steps:
+        if later and (now := max(times)) >= end:
+            (end, step), *later = later
+            if LEAD * step != model.short:
+                model.factorise(LEAD * step)
+                times = list(now - step * np.arange(ORDER + 1))
+                levels = np.array([past.at(at) for at in times])
         began, t = time.perf_counter(), max(times) + step
         weights = BarycentricInterpolator(np.subtract(times, t) / step, np.eye(ORDER + 1))
         guess, slope = np.array([weights(0), weights.derivative(0)]) @ levels
         new = solve(guess - LEAD * slope, model.data(t), guess)
         oldest = int(np.argmin(times))
         times[oldest], levels[oldest] = t, new
+        if later:
+            past.add(t, new)
         for wanted in [at for at in case.times[len(found) :] if at <= t]:
             found.append(BarycentricInterpolator(times, np.eye(ORDER + 1))(wanted) @ levels)
         seconds.append(time.perf_counter() - began)
