@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from . import transport
     from ._public import *  # noqa: F403
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Adaptive",
     "Discharge",
