@@ -205,7 +205,9 @@ class Mixture(System):
             self.matrices.stiffness_diagonal = np.abs(self.matrices.stiffness.diagonal)
         if self._solver is None:
             none: Any = np.empty(0, dtype=int)
-            options: Any = dict(partitioned=False, repeats=True, small=none, equip=None)
+            options: Any = dict(
+                partitioned=False, repeats=True, ordering={}, small=none, equip=None
+            )
             self._solver = TunedSolver(
                 self.matrices, none, self._options, newton=self.newton, **options
             )
