@@ -36,7 +36,7 @@ class SolverOptions:
         """Return the option for MUMPS's AMF ordering, unless the user has chosen how to factorise.
 
         In 2D, finding the default ordering (METIS) takes twice as long as the factorisation. AMF
-        takes a tenth of that time, and its back-solves are as fast or a little slower.
+        takes a fraction of that time, and its back-solves are as fast or a little slower.
         """
         is_chosen = any(key.startswith(("pc_", "mat_mumps_icntl_7")) for key in self._own)
         return {"mat_mumps_icntl_7": 2} if self.preset == "direct" and not is_chosen else {}
